@@ -1,0 +1,4 @@
+pub mod record;
+pub mod signing;
+pub mod text;
+pub mod trust;

@@ -1,0 +1,141 @@
+//! What a verdict yields: the accepted document, and what it teaches about the next one.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+use serde_json::value::RawValue;
+use url::Url;
+
+use super::{Digest, KeySet, Peer, Rejection, Rules, UnixTime};
+use crate::record::{Role, Trust};
+
+/// An accepted document with its keys.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Document {
+    pub trust: Trust,
+    pub role: Role,
+    pub metadata: Box<RawValue>,
+    /// A hash of the metadata, less its keys and the members that every renewal changes.
+    pub content: Digest,
+    pub jwks: KeySet,
+    /// Where `jwks` came from, if it is fetched apart from the metadata.
+    pub keys_url: Option<Url>,
+    pub issued_at: Option<UnixTime>,
+    /// The signed expiry.
+    pub not_after: Option<UnixTime>,
+    pub warnings: Vec<String>,
+    pub key_warnings: Vec<String>,
+    /// For a federation member, its trust chain link by link.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub chain: Option<Box<RawValue>>,
+}
+
+/// What outlives a document, and decides whether the next one is accepted.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct Learned {
+    /// The keys that may sign the next document, in place of the configured ones.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub signers: Option<KeySet>,
+    /// The newest `iat` accepted.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub newest_iat: Option<UnixTime>,
+    /// For a federation member, the newest `iat` accepted in each issuer's statement about it.
+    #[serde(skip_serializing_if = "BTreeMap::is_empty")]
+    pub statement_iats: BTreeMap<String, UnixTime>,
+    /// Where a verified document moved the peer.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub moved_to: Option<Url>,
+    /// Where the operator moved it with `relocate`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub placed_at: Option<Url>,
+}
+
+impl Learned {
+    /// Where the next request goes.
+    pub fn location<'a>(&'a self, peer: &'a Peer) -> &'a Url {
+        self.moved_to.as_ref().or(self.placed_at.as_ref()).unwrap_or(&peer.metadata_url)
+    }
+
+    /// The operator's own URL for this peer, whose origin the address guard exempts.
+    pub fn typed_url<'a>(&'a self, peer: &'a Peer) -> Option<&'a Url> {
+        self.placed_at.as_ref().or(peer.typed.then_some(&peer.metadata_url))
+    }
+}
+
+/// A document that passed.
+#[derive(Debug)]
+pub enum Verdict {
+    Verified(Verified),
+    /// Its keys are at another URL. Metadata and keys are accepted together or not at all.
+    AwaitingKeys(AwaitingKeys),
+}
+
+/// Proof that the trust core accepted a document.
+#[derive(Clone, Debug)]
+pub struct Verified {
+    pub(super) document: Arc<Document>,
+    pub(super) learned: Box<Learned>,
+}
+
+impl Verified {
+    pub fn document(&self) -> &Arc<Document> {
+        &self.document
+    }
+
+    pub fn learned(&self) -> &Learned {
+        &self.learned
+    }
+}
+
+/// Accepted metadata whose key set has yet to be fetched.
+#[derive(Debug)]
+pub struct AwaitingKeys {
+    pub(super) url: Url,
+    pub(super) rest: Verified,
+}
+
+impl AwaitingKeys {
+    /// The same step for an accepted document that was served again, if it has keys elsewhere.
+    pub(crate) fn again(document: &Arc<Document>, known: &Learned) -> Option<Self> {
+        let url = document.keys_url.clone()?;
+        Some(Self {
+            url,
+            rest: Verified { document: document.clone(), learned: Box::new(known.clone()) },
+        })
+    }
+
+    pub fn url(&self) -> &Url {
+        &self.url
+    }
+
+    /// Judges the body that [`url`](Self::url) served.
+    pub fn with_keys(mut self, body: &[u8], rules: &Rules) -> Result<Verified, Rejection> {
+        let mut warnings = Vec::new();
+        let jwks =
+            KeySet::parse_fetched(body, rules, &mut warnings).map_err(|e| e.within("jwks_uri"))?;
+        let document = Arc::make_mut(&mut self.rest.document);
+        (document.jwks, document.key_warnings) = (jwks, super::draft::capped(warnings));
+        Ok(self.rest)
+    }
+
+    /// Keeps the keys of `previous`, which the same URL served again.
+    pub(crate) fn with_keys_of(mut self, previous: &Arc<Document>) -> Verified {
+        if !Arc::ptr_eq(&self.rest.document, previous) {
+            let document = Arc::make_mut(&mut self.rest.document);
+            (document.jwks, document.key_warnings) =
+                (previous.jwks.clone(), previous.key_warnings.clone());
+        }
+        self.rest
+    }
+
+    /// Does without the keys, for judging a file offline.
+    pub(crate) fn without_keys(mut self) -> Verified {
+        let warning = "the keys at jwks_uri were not fetched".to_owned();
+        Arc::make_mut(&mut self.rest.document).key_warnings.push(warning);
+        self.rest
+    }
+}

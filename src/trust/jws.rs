@@ -1,0 +1,222 @@
+//! Compact JWS. The credential picks the algorithm: the header only says which of the
+//! credential's algorithms was used, and never supplies a key.
+
+use aws_lc_rs::signature::{ECDSA_P521_SHA512_FIXED, UnparsedPublicKey};
+use base64::prelude::{BASE64_URL_SAFE_NO_PAD, Engine};
+use jsonwebtoken::DecodingKey;
+
+use super::json::{self, Object};
+use super::key::point;
+use super::{Curve, Key, Material, Rejection, Secret};
+use crate::record::words;
+
+/// Headers are flat, but for a few arrays.
+const MAX_HEADER_DEPTH: usize = 8;
+
+words! {
+    /// The signature algorithms that we accept.
+    Algorithm {
+        Hs256 = "HS256",
+        Hs384 = "HS384",
+        Hs512 = "HS512",
+        Rs256 = "RS256",
+        Rs384 = "RS384",
+        Rs512 = "RS512",
+        Ps256 = "PS256",
+        Ps384 = "PS384",
+        Ps512 = "PS512",
+        Es256 = "ES256",
+        Es384 = "ES384",
+        Es512 = "ES512",
+        EdDsa = "EdDSA",
+        Ed25519 = "Ed25519",
+    }
+}
+
+impl Algorithm {
+    pub fn is_hmac(self) -> bool {
+        matches!(self, Self::Hs256 | Self::Hs384 | Self::Hs512)
+    }
+
+    /// `EdDSA` and `Ed25519` name one operation (RFC 9864).
+    pub(super) fn canonical(self) -> Self {
+        if self == Self::Ed25519 { Self::EdDsa } else { self }
+    }
+
+    pub(super) fn fits(self, material: &Material) -> bool {
+        use Algorithm::*;
+        matches!(
+            (self, material),
+            (Rs256 | Rs384 | Rs512 | Ps256 | Ps384 | Ps512, Material::Rsa { .. })
+                | (Es256, Material::Ec { curve: Curve::P256, .. })
+                | (Es384, Material::Ec { curve: Curve::P384, .. })
+                | (Es512, Material::Ec { curve: Curve::P521, .. })
+                | (EdDsa | Ed25519, Material::Okp { curve: Curve::Ed25519, .. })
+        )
+    }
+
+    /// jsonwebtoken's name for it. That crate has no ES512.
+    pub(crate) fn in_library(self) -> Option<jsonwebtoken::Algorithm> {
+        self.canonical().as_str().parse().ok()
+    }
+}
+
+/// A parsed JWS whose signature has not been checked.
+#[derive(Debug)]
+pub struct Jws<'a> {
+    header: Object,
+    algorithm: Algorithm,
+    signed: &'a str,
+    payload: &'a str,
+    signature: &'a str,
+}
+
+impl<'a> Jws<'a> {
+    pub fn parse(compact: &'a [u8]) -> Result<Self, Rejection> {
+        if compact.starts_with(b"{") {
+            return Err(Rejection::Unsigned(
+                "expected a signed JWT, but got plain JSON; if TLS is trust enough, use kind = \"json\"",
+            ));
+        }
+        let not_a_jws =
+            || Rejection::Malformed(format!("expected a JWT, but got {}", json::describe(compact)));
+        let (signed, signature) = str::from_utf8(compact)
+            .ok()
+            .and_then(|text| text.rsplit_once('.'))
+            .ok_or_else(not_a_jws)?;
+        let (header, payload) = signed.split_once('.').ok_or_else(not_a_jws)?;
+        let header = BASE64_URL_SAFE_NO_PAD.decode(header).map_err(|_| not_a_jws())?;
+        let header =
+            json::parse_object(&header, MAX_HEADER_DEPTH).map_err(|e| e.within("JWT header"))?;
+        let alg = json::string(&header, "alg")?.unwrap_or_default();
+        let algorithm = alg.parse().map_err(|_| Rejection::AlgorithmForbidden {
+            alg: alg.to_owned(),
+            reason: "only HS, RS, PS and ES 256/384/512 and EdDSA/Ed25519 are accepted",
+        })?;
+        if header.contains_key("crit") {
+            return Err(Rejection::Malformed(
+                "the JWT header has crit, and we implement no extension".to_owned(),
+            ));
+        }
+        json::string(&header, "kid")?;
+        Ok(Self { header, algorithm, signed, payload, signature })
+    }
+
+    pub fn header(&self) -> &Object {
+        &self.header
+    }
+
+    pub fn algorithm(&self) -> Algorithm {
+        self.algorithm
+    }
+
+    pub fn kid(&self) -> Option<&str> {
+        self.header.get("kid")?.as_str()
+    }
+
+    /// The payload's bytes, which mean nothing until the signature is verified.
+    pub fn payload(&self) -> Result<Vec<u8>, Rejection> {
+        let payload = BASE64_URL_SAFE_NO_PAD.decode(self.payload);
+        payload.map_err(|_| Rejection::Malformed("the JWT's payload is not base64url".to_owned()))
+    }
+
+    /// The payload as a JSON object, which means nothing until the signature is verified.
+    pub fn claims(&self, max_depth: usize) -> Result<Object, Rejection> {
+        json::parse_object(&self.payload()?, max_depth).map_err(|e| e.within("JWT payload"))
+    }
+
+    /// Verifies under whichever of the two the algorithm calls for, and returns the key if by a key.
+    pub fn verify<'k>(
+        &self,
+        keys: &'k [Key],
+        secret: Option<&Secret>,
+    ) -> Result<Option<&'k Key>, Rejection> {
+        match secret {
+            Some(secret) if self.algorithm.is_hmac() => {
+                self.verify_with_secret(secret).map(|()| None)
+            }
+            Some(_) if keys.is_empty() => {
+                Err(self.forbidden("a secret admits only HS256, HS384 and HS512"))
+            }
+            _ => self.verify_with_keys(keys).map(Some),
+        }
+    }
+
+    /// Returns the key that verifies. `kid` is a hint: keys are told apart by content.
+    pub fn verify_with_keys<'k>(&self, keys: &'k [Key]) -> Result<&'k Key, Rejection> {
+        if self.algorithm.is_hmac() {
+            return Err(
+                self.forbidden("it needs a shared secret, and only public keys are trusted")
+            );
+        }
+        let (named, others): (Vec<&Key>, Vec<&Key>) =
+            keys.iter().partition(|key| self.kid().is_some() && key.kid() == self.kid());
+        let suitable: Vec<&Key> =
+            named.iter().chain(&others).copied().filter(|key| key.suits(self.algorithm)).collect();
+        if let Some(key) = suitable.iter().find(|key| self.signed_by(key.material())) {
+            return Ok(key);
+        }
+        if !named.is_empty() && !named.iter().any(|key| key.suits(self.algorithm)) {
+            return Err(self.forbidden("the named key's type, size, use or alg does not admit it"));
+        }
+        // Without a kid on both sides, nothing says that another key was meant.
+        match suitable
+            .iter()
+            .find(|key| self.kid().is_none() || key.kid().is_none_or(|k| Some(k) == self.kid()))
+        {
+            Some(key) => Err(Rejection::BadSignature { under: key.label() }),
+            None => Err(self.unknown_key(keys)),
+        }
+    }
+
+    pub fn unknown_key(&self, trusted: &[Key]) -> Rejection {
+        const SHOWN: usize = 4;
+        let mut labels: Vec<String> = trusted.iter().take(SHOWN).map(Key::label).collect();
+        match trusted.len() {
+            0 => labels.push("none".to_owned()),
+            1..=SHOWN => {}
+            all => labels.push(format!("{} more", all - SHOWN)),
+        }
+        Rejection::UnknownKey { kid: self.kid().map(str::to_owned), trusted: labels.join(", ") }
+    }
+
+    fn verify_with_secret(&self, secret: &Secret) -> Result<(), Rejection> {
+        match DecodingKey::from_secret(secret.expose()) {
+            Ok(key) if self.verifies_in_library(&key) => Ok(()),
+            _ => Err(Rejection::BadSignature { under: "the shared secret".to_owned() }),
+        }
+    }
+
+    fn signed_by(&self, material: &Material) -> bool {
+        match material {
+            Material::Ec { curve: Curve::P521, x, y } => {
+                let key = UnparsedPublicKey::new(&ECDSA_P521_SHA512_FIXED, point(x, y));
+                let signature = BASE64_URL_SAFE_NO_PAD.decode(self.signature);
+                signature
+                    .is_ok_and(|signature| key.verify(self.signed.as_bytes(), &signature).is_ok())
+            }
+            Material::Ec { x, y, .. } => {
+                self.verifies_in_library(&DecodingKey::from_ec_der(&point(x, y)))
+            }
+            Material::Rsa { n, e } => {
+                self.verifies_in_library(&DecodingKey::from_rsa_raw_components(n, e))
+            }
+            Material::Okp { x, .. } => self.verifies_in_library(&DecodingKey::from_ed_der(x)),
+        }
+    }
+
+    /// Names the provider, since the default one panics in a program that also enables another.
+    fn verifies_in_library(&self, key: &DecodingKey) -> bool {
+        let make_verifier = jsonwebtoken::crypto::aws_lc::DEFAULT_PROVIDER.verifier_factory;
+        let verifier =
+            self.algorithm.in_library().and_then(|algorithm| make_verifier(&algorithm, key).ok());
+        let signature = BASE64_URL_SAFE_NO_PAD.decode(self.signature).ok();
+        verifier
+            .zip(signature)
+            .is_some_and(|(v, signature)| v.verify(self.signed.as_bytes(), &signature).is_ok())
+    }
+
+    fn forbidden(&self, reason: &'static str) -> Rejection {
+        Rejection::AlgorithmForbidden { alg: self.algorithm.to_string(), reason }
+    }
+}

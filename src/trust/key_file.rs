@@ -1,0 +1,94 @@
+//! The public keys that an operator supplies: a JWK Set, a JWK, or PEM keys and certificates.
+
+use aws_lc_rs::rsa::{PublicKey, PublicKeyComponents};
+use serde_json::Value;
+use x509_parser::prelude::{FromDer, SubjectPublicKeyInfo};
+
+use super::{Curve, Key, KeyFault, KeySet, Material, Rules, json};
+
+/// Why a key file cannot be used. It never quotes the file, which may hold a private key.
+#[derive(Debug, PartialEq, Eq, thiserror::Error)]
+#[error("{0}")]
+pub struct KeyFileError(String);
+
+const PRIVATE: &str = "it holds a private or symmetric key; give the public key alone \
+                       (a shared secret belongs in secret_file)";
+
+/// Reads the keys in a file's text, of which at least one must be able to verify signatures.
+pub fn parse_key_file(text: &str) -> Result<KeySet, KeyFileError> {
+    let text = text.trim();
+    let jwks = if text.starts_with(['{', '[']) { from_json(text) } else { from_pem(text) };
+    let mut keys = Vec::new();
+    let mut left_out = "none of them is a signing key".to_owned();
+    for jwk in jwks.map_err(KeyFileError)? {
+        match Key::parse(&jwk) {
+            Ok(key) if key.can_verify() => keys.push(key),
+            Ok(key) if key.is_short_rsa() => left_out = format!("{} is too short", key.type_name()),
+            Ok(_) => {}
+            Err(KeyFault::NotPublic) => return Err(KeyFileError(PRIVATE.to_owned())),
+            Err(fault) => left_out = fault.to_string(),
+        }
+    }
+    if keys.is_empty() {
+        return Err(KeyFileError(format!("it holds no usable key: {left_out}")));
+    }
+    Ok(keys.iter().collect())
+}
+
+fn from_json(text: &str) -> Result<Vec<Value>, String> {
+    let mut value =
+        json::parse(text.as_bytes(), Rules::default().max_depth).map_err(|e| e.to_string())?;
+    Ok(match value.get_mut("keys").map(Value::take).unwrap_or(value) {
+        Value::Array(keys) => keys,
+        key => vec![key],
+    })
+}
+
+fn from_pem(text: &str) -> Result<Vec<Value>, String> {
+    let blocks = pem::parse_many(text).map_err(|_| "its PEM is damaged")?;
+    if blocks.is_empty() {
+        return Err("it is not a JWK Set, a JWK or PEM".to_owned());
+    }
+    let jwk = |block: &pem::Pem| {
+        let der = block.contents();
+        let material = match block.tag() {
+            "PUBLIC KEY" => {
+                SubjectPublicKeyInfo::from_der(der).ok().and_then(|(_, info)| from_spki(&info))
+            }
+            "RSA PUBLIC KEY" => from_pkcs1(der),
+            "CERTIFICATE" => x509_parser::parse_x509_certificate(der)
+                .ok()
+                .and_then(|(_, certificate)| from_spki(certificate.public_key())),
+            tag if tag.contains("PRIVATE") => return Err(PRIVATE.to_owned()),
+            _ => None,
+        };
+        let unknown =
+            || format!("its {:?} block is not an RSA, EC or Ed25519 public key", block.tag());
+        Ok(Value::Object(material.ok_or_else(unknown)?.to_jwk()))
+    };
+    blocks.iter().map(jwk).collect()
+}
+
+fn from_spki(info: &SubjectPublicKeyInfo<'_>) -> Option<Material> {
+    let bytes: &[u8] = &info.subject_public_key.data;
+    let curve = match info.algorithm.algorithm.to_id_string().as_str() {
+        "1.2.840.113549.1.1.1" | "1.2.840.113549.1.1.10" => return from_pkcs1(bytes),
+        "1.3.101.112" => return Some(Material::Okp { curve: Curve::Ed25519, x: bytes.to_vec() }),
+        "1.2.840.10045.2.1" => info.algorithm.parameters.as_ref()?.as_oid().ok()?.to_id_string(),
+        _ => return None,
+    };
+    let curve = match curve.as_str() {
+        "1.2.840.10045.3.1.7" => Curve::P256,
+        "1.3.132.0.34" => Curve::P384,
+        "1.3.132.0.35" => Curve::P521,
+        _ => return None,
+    };
+    let (x, y) = bytes.strip_prefix(&[4])?.split_at_checked(curve.size())?;
+    Some(Material::Ec { curve, x: x.to_vec(), y: y.to_vec() })
+}
+
+fn from_pkcs1(der: &[u8]) -> Option<Material> {
+    let PublicKeyComponents { n, e } =
+        PublicKeyComponents::<Vec<u8>>::from(&PublicKey::from_der(der).ok()?);
+    Some(Material::Rsa { n, e })
+}

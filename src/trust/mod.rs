@@ -1,0 +1,83 @@
+//! The trust core: bytes and the time go in, and a verdict comes out. No I/O, no clock.
+//!
+//! [`judge`] is the one verifier. It never changes what is known of a peer: it returns a
+//! [`Verified`], which only this module can make, for the caller to commit.
+
+pub mod address;
+mod digest;
+mod discovery;
+mod document;
+mod draft;
+pub mod json;
+mod jws;
+mod jwt;
+mod key;
+mod key_file;
+mod key_set;
+mod peer;
+mod plain;
+mod rejection;
+mod secret;
+#[cfg(all(test, feature = "daemon"))]
+mod tests;
+pub mod validity;
+
+pub use digest::Digest;
+pub use document::{AwaitingKeys, Document, Learned, Verdict, Verified};
+pub use jws::{Algorithm, Jws};
+pub use key::{Curve, Key, KeyFault, Material};
+pub use key_file::{KeyFileError, parse_key_file};
+pub use key_set::KeySet;
+pub use peer::{Credential, OnEmptyKeys, Peer, Timing, default_name, well_known_url};
+pub use rejection::{Code, Rejection};
+pub use secret::Secret;
+
+use crate::record::Kind;
+
+/// Seconds since 1970.
+pub type UnixTime = i64;
+
+/// The operator's limits on what any document may hold.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Rules {
+    pub max_depth: usize,
+    pub max_keys: usize,
+    /// Where URLs that peers supply may point, besides public addresses.
+    pub allow_networks: Vec<ipnet::IpNet>,
+}
+
+impl Default for Rules {
+    fn default() -> Self {
+        // Real documents nest less than 10 deep, and the largest real key set has 60 keys.
+        Self { max_depth: 64, max_keys: 256, allow_networks: Vec::new() }
+    }
+}
+
+/// All that a verdict depends on, besides the bytes.
+#[derive(Clone, Copy)]
+pub struct Case<'a> {
+    pub peer: &'a Peer,
+    pub known: &'a Learned,
+    pub rules: &'a Rules,
+    pub now: UnixTime,
+}
+
+/// Judges the body that a peer's metadata URL served.
+pub fn judge(case: Case<'_>, body: &[u8]) -> Result<Verdict, Rejection> {
+    let body = json::trim(body);
+    let draft = match case.peer.kind {
+        Kind::Jwt => jwt::judge(case, body)?,
+        Kind::Json => plain::judge_document(case, body)?,
+        Kind::Jwks => plain::judge_key_set(case, body)?,
+        Kind::Oidc | Kind::Oauth | Kind::Resource => discovery::judge(case, body)?,
+        Kind::Federation => {
+            return Err(Rejection::NoChain("one statement is not a trust chain".to_owned()));
+        }
+    };
+    Ok(draft.finish())
+}
+
+/// Judges an accepted document that was served again. Only time can have changed its verdict.
+pub fn reconfirm(document: &Document, now: UnixTime) -> Result<(), Rejection> {
+    document.not_after.map_or(Ok(()), |exp| validity::check_expiry(exp, now))
+}
