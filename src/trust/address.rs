@@ -127,11 +127,13 @@ const fn v6(a: u16, b: u16, prefix: u8) -> Ipv6Net {
 }
 
 /// Special-purpose ranges (RFC 6890), multicast and the reserved rest.
-const SPECIAL_V4: [Ipv4Net; 14] = [
+const SPECIAL_V4: [Ipv4Net; 15] = [
     v4(0, 0, 0, 8),
     v4(10, 0, 0, 8),
     v4(100, 64, 0, 10),
     v4(127, 0, 0, 8),
+    // Public in form, but inside Azure it is the host's own agent.
+    Ipv4Net::new_assert(Ipv4Addr::new(168, 63, 129, 16), 32),
     v4(169, 254, 0, 16),
     v4(172, 16, 0, 12),
     v4(192, 0, 0, 24),

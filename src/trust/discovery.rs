@@ -92,23 +92,41 @@ fn gaps(kind: Kind, metadata: &Object) -> Vec<String> {
         Kind::Oauth => &["response_types_supported"],
         _ => &[],
     };
-    let missing =
-        required.iter().filter(|member| metadata.get(**member).is_none_or(Value::is_null));
-    let mut warnings: Vec<String> =
-        missing.map(|member| format!("the required member {member} is missing")).collect();
+    let absent = |member: &str| metadata.get(member).is_none_or(Value::is_null);
+    let listed = |member: &str| metadata.get(member).and_then(Value::as_array);
+    // Only the implicit flow does without a token endpoint.
+    let mut response_types = listed("response_types_supported").into_iter().flatten();
+    let code_flow =
+        response_types.any(|words| words.as_str().is_some_and(|words| words.contains("code")));
+    let mut warnings = Vec::new();
+    for member in required.iter().chain(code_flow.then_some(&"token_endpoint")) {
+        if absent(member) {
+            warnings.push(format!("the required member {member} is missing"));
+        } else if member.ends_with("_supported") && listed(member).is_none() {
+            warnings.push(format!("{member} is not an array"));
+        }
+    }
+    let algorithms = listed("id_token_signing_alg_values_supported");
+    if kind == Kind::Oidc && algorithms.is_some_and(|all| !all.iter().any(|alg| alg == "RS256")) {
+        warnings.push("id_token_signing_alg_values_supported lacks RS256".to_owned());
+    }
     let issuer = metadata.get("issuer").and_then(Value::as_str).unwrap_or_default();
-    let loopback_http =
-        |url: &str| url.parse().is_ok_and(|url| super::address::check_typed(&url, false).is_ok());
+    let loopback_http = |url: &str| {
+        url.starts_with("http://")
+            && url.parse().is_ok_and(|url| super::address::check_typed(&url, false).is_ok())
+    };
     for member in [
         "issuer",
         "authorization_endpoint",
         "token_endpoint",
         "userinfo_endpoint",
         "registration_endpoint",
+        "revocation_endpoint",
+        "introspection_endpoint",
     ] {
         let url = metadata.get(member).and_then(Value::as_str);
         if url.is_some_and(|url| {
-            !url.starts_with("https://") && !(loopback_http(issuer) && loopback_http(url))
+            !(url.starts_with("https://") || loopback_http(issuer) && loopback_http(url))
         }) {
             warnings.push(format!("{member} is not an https URL"));
         }

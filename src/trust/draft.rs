@@ -14,7 +14,7 @@ use crate::record::{Kind, Role, Trust};
 
 /// Enough to diagnose a peer, and few enough to keep for every peer.
 const MAX_WARNINGS: usize = 32;
-const RENEWAL_MEMBERS: [&str; 6] = ["iat", "exp", "nbf", "jti", "jwks", "signed_metadata"];
+const RENEWAL_MEMBERS: [&str; 5] = ["iat", "exp", "nbf", "jti", "signed_metadata"];
 
 /// A document that passed its kind's own checks.
 pub(super) struct Draft {
@@ -78,10 +78,13 @@ impl Draft {
             let warning = "the metadata holds a private key or a client_secret, which was removed";
             self.warnings.insert(0, warning.to_owned());
         }
+        // Listed keys are compared apart. Any other `jwks` member is metadata like the rest.
+        let keys_listed = matches!(&self.keys, Keys::Listed { jwks, .. } if !jwks.is_empty());
         let lasting: Vec<_> = self
             .metadata
             .iter()
             .filter(|(name, _)| !RENEWAL_MEMBERS.contains(&name.as_str()))
+            .filter(|(name, _)| !(keys_listed && *name == "jwks"))
             .collect();
         let (jwks, key_warnings, keys_url) = match self.keys {
             Keys::Listed { jwks, warnings } => (jwks, warnings, None),

@@ -7,8 +7,9 @@ use jsonwebtoken::DecodingKey;
 
 use super::json::{self, Object};
 use super::key::point;
-use super::{Curve, Key, Material, Rejection, Secret};
+use super::{Curve, Key, Material, Rejection, Secret, parse_key_file};
 use crate::record::words;
+use crate::text;
 
 /// Headers are flat, but for a few arrays.
 const MAX_HEADER_DEPTH: usize = 8;
@@ -181,6 +182,12 @@ impl<'a> Jws<'a> {
     }
 
     fn verify_with_secret(&self, secret: &Secret) -> Result<(), Rejection> {
+        if secret.expose().len() < Secret::MIN_LEN {
+            return Err(self.forbidden("the shared secret is shorter than 32 bytes"));
+        }
+        if text::decode(secret.expose()).is_ok_and(|text| parse_key_file(&text).is_ok()) {
+            return Err(self.forbidden("the shared secret is a public key; give it as key_file"));
+        }
         match DecodingKey::from_secret(secret.expose()) {
             Ok(key) if self.verifies_in_library(&key) => Ok(()),
             _ => Err(Rejection::BadSignature { under: "the shared secret".to_owned() }),

@@ -26,7 +26,7 @@ pub(super) fn judge(case: Case<'_>, body: &[u8]) -> Result<Draft, Rejection> {
     let mut learned = known.clone();
     learned.newest_iat = validity.iat;
     let credential = &peer.credential;
-    let first_use = credential.first_use && known.signers.is_none();
+    let first_use = credential.first_use && credential.keys.is_none() && known.signers.is_none();
     if first_use || (!credential.pinned && (credential.keys.is_some() || credential.first_use)) {
         learned.signers = Some(next_signers(&claims, listed_keys)?.iter().collect());
     }
@@ -50,7 +50,8 @@ fn check_signature(
     listed: &[Key],
 ) -> Result<(), Rejection> {
     let credential = &case.peer.credential;
-    let trusted = match case.known.signers.as_ref().or(credential.keys.as_ref()) {
+    let pinned = credential.keys.as_ref().filter(|_| credential.pinned);
+    let trusted = match pinned.or(case.known.signers.as_ref()).or(credential.keys.as_ref()) {
         Some(signers) => signers.keys(),
         None if credential.first_use => next_signers(claims, listed)?,
         None => Vec::new(),

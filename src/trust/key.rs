@@ -14,6 +14,18 @@ use crate::text::Quoted;
 pub(super) const MIN_RSA_BITS: usize = 2_048;
 /// Verification time grows with the square of the size, and no library goes higher.
 const MAX_RSA_BITS: usize = 16_384;
+/// The largest modulus and exponent that aws-lc verifies with. Larger keys are only passed on.
+const MAX_VERIFYING_RSA_BITS: (usize, usize) = (8_192, 33);
+/// Every encoding of an Ed25519 point of order 8 or less, without its sign bit.
+const SMALL_ORDER_POINTS: [&str; 7] = [
+    "AAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAA",
+    "AQAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAA",
+    "7P_______________________________________38",
+    "7f_______________________________________38",
+    "7v_______________________________________38",
+    "JuiVj8KyJ7BFw_SJ8u-Y8NXfrAXTxjM5sTgCiG1T_AU",
+    "xxdqcD1N2E-6PAt2DRBnDyogU_osOczGTsf9d5KsA3o",
+];
 
 /// A well-formed public key of a known type.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -143,7 +155,7 @@ impl Key {
     /// Whether this key's type, size and stated purpose all admit `algorithm`.
     pub fn suits(&self, algorithm: Algorithm) -> bool {
         let operations = self.jwk.get("key_ops").and_then(Value::as_array);
-        let for_signatures = self.member("use") != Some("enc")
+        let for_signatures = matches!(self.member("use"), None | Some("sig" | "jwt-svid"))
             && operations.is_none_or(|ops| ops.iter().any(|op| op == "verify" || op == "sign"));
         // Real key sets hold nonsense in `alg`, so only a name with a meaning restricts the key.
         let stated = match self.member("alg").map(|name| (name, name.parse::<Algorithm>())) {
@@ -153,7 +165,11 @@ impl Key {
             }
             None => true,
         };
-        for_signatures && stated && algorithm.fits(&self.material) && !self.is_short_rsa()
+        let (max_n, max_e) = MAX_VERIFYING_RSA_BITS;
+        let too_long = matches!(&self.material, Material::Rsa { n, e }
+            if bit_length(n) > max_n || bit_length(e) > max_e);
+        let sized = !self.is_short_rsa() && !too_long;
+        for_signatures && stated && sized && algorithm.fits(&self.material)
     }
 
     /// When the first certificate in `x5c` expires, if there is one that can be read.
@@ -172,15 +188,17 @@ impl Material {
     /// The members that make up the key, and no others.
     pub fn to_jwk(&self) -> Object {
         let encode = |bytes: &[u8]| BASE64_URL_SAFE_NO_PAD.encode(bytes);
-        let (kty, members) = match self {
+        let (kty, mut members) = match self {
             Self::Rsa { n, e } => ("RSA", vec![("n", encode(n)), ("e", encode(e))]),
             Self::Ec { curve, x, y } => {
                 ("EC", vec![("crv", curve.to_string()), ("x", encode(x)), ("y", encode(y))])
             }
             Self::Okp { curve, x } => ("OKP", vec![("crv", curve.to_string()), ("x", encode(x))]),
         };
-        let members = members.into_iter().chain([("kty", kty.to_owned())]);
-        members.map(|(name, value)| (name.to_owned(), value.into())).collect()
+        members.push(("kty", kty.to_owned()));
+        // Thumbprints need this order, also in a program that enables serde_json's preserve_order.
+        members.sort();
+        members.into_iter().map(|(name, value)| (name.to_owned(), value.into())).collect()
     }
 
     fn parse(jwk: &Object) -> Result<Self, KeyFault> {
@@ -220,6 +238,9 @@ impl Material {
                 Ok(Self::Ec { curve, x, y })
             }
             ("OKP", None) => match bytes("x")? {
+                x if curve == Curve::Ed25519 && has_small_order(&x) => {
+                    Err(KeyFault::Malformed("point"))
+                }
                 x if x.len() == curve.size() => Ok(Self::Okp { curve, x }),
                 _ => Err(KeyFault::Malformed("x")),
             },
@@ -260,6 +281,14 @@ pub(super) fn holds_secret(jwk: &Object) -> bool {
 /// An uncompressed point (SEC 1 §2.3.3).
 pub(super) fn point(x: &[u8], y: &[u8]) -> Vec<u8> {
     [&[4], x, y].concat()
+}
+
+/// Under such a key, which a zeroed buffer also is, anyone can sign.
+fn has_small_order(x: &[u8]) -> bool {
+    x.split_last().is_some_and(|(last, rest)| {
+        let unsigned = BASE64_URL_SAFE_NO_PAD.encode([rest, &[last & 0x7F]].concat());
+        SMALL_ORDER_POINTS.contains(&unsigned.as_str())
+    })
 }
 
 fn is_blank(value: &Value) -> bool {

@@ -1,8 +1,8 @@
 //! The public keys that an operator supplies: a JWK Set, a JWK, or PEM keys and certificates.
 
-use aws_lc_rs::rsa::{PublicKey, PublicKeyComponents};
 use serde_json::Value;
-use x509_parser::prelude::{FromDer, SubjectPublicKeyInfo};
+use x509_parser::prelude::{FromDer, SubjectPublicKeyInfo, X509Certificate};
+use x509_parser::public_key::RSAPublicKey;
 
 use super::{Curve, Key, KeyFault, KeySet, Material, Rules, json};
 
@@ -56,9 +56,7 @@ fn from_pem(text: &str) -> Result<Vec<Value>, String> {
                 SubjectPublicKeyInfo::from_der(der).ok().and_then(|(_, info)| from_spki(&info))
             }
             "RSA PUBLIC KEY" => from_pkcs1(der),
-            "CERTIFICATE" => x509_parser::parse_x509_certificate(der)
-                .ok()
-                .and_then(|(_, certificate)| from_spki(certificate.public_key())),
+            "CERTIFICATE" => certificate(block).and_then(|found| from_spki(found.public_key())),
             tag if tag.contains("PRIVATE") => return Err(PRIVATE.to_owned()),
             _ => None,
         };
@@ -66,7 +64,17 @@ fn from_pem(text: &str) -> Result<Vec<Value>, String> {
             || format!("its {:?} block is not an RSA, EC or Ed25519 public key", block.tag());
         Ok(Value::Object(material.ok_or_else(unknown)?.to_jwk()))
     };
-    blocks.iter().map(jwk).collect()
+    // In a certificate chain, the authorities' keys are not the peer's.
+    let issued: Vec<_> =
+        blocks.iter().filter_map(certificate).filter(|c| c.issuer() != c.subject()).collect();
+    let is_authority = |block: &pem::Pem| {
+        certificate(block).is_some_and(|c| issued.iter().any(|below| below.issuer() == c.subject()))
+    };
+    blocks.iter().filter(|block| !is_authority(block)).map(jwk).collect()
+}
+
+fn certificate(block: &pem::Pem) -> Option<X509Certificate<'_>> {
+    X509Certificate::from_der(block.contents()).ok().map(|(_, certificate)| certificate)
 }
 
 fn from_spki(info: &SubjectPublicKeyInfo<'_>) -> Option<Material> {
@@ -88,7 +96,6 @@ fn from_spki(info: &SubjectPublicKeyInfo<'_>) -> Option<Material> {
 }
 
 fn from_pkcs1(der: &[u8]) -> Option<Material> {
-    let PublicKeyComponents { n, e } =
-        PublicKeyComponents::<Vec<u8>>::from(&PublicKey::from_der(der).ok()?);
-    Some(Material::Rsa { n, e })
+    let (_, key) = RSAPublicKey::from_der(der).ok()?;
+    Some(Material::Rsa { n: key.modulus.to_vec(), e: key.exponent.to_vec() })
 }

@@ -96,6 +96,7 @@ impl Peer {
         let mut keys: Vec<String> =
             keys.iter().flat_map(KeySet::keys).map(|k| k.thumbprint()).collect();
         keys.sort();
+        keys.dedup();
         let secret = secret.as_ref().map(|secret| Digest::of(secret.expose()));
         Digest::of_json(&(self.kind, keys, secret, first_use, pinned))
     }
