@@ -1,3 +1,4 @@
+pub mod reader;
 pub mod record;
 pub mod signing;
 pub mod text;
