@@ -7,6 +7,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
 use url::Url;
 
+use super::federation::SignedKeys;
 use super::{Digest, KeySet, Peer, Rejection, Rules, UnixTime};
 use crate::record::{Role, Trust};
 
@@ -46,6 +47,9 @@ pub struct Learned {
     /// For a federation member, the newest `iat` accepted in each issuer's statement about it.
     #[serde(skip_serializing_if = "BTreeMap::is_empty")]
     pub statement_iats: BTreeMap<String, UnixTime>,
+    /// For a federation member, the newest `iat` accepted in its signed key set.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub key_set_iat: Option<UnixTime>,
     /// Where a verified document moved the peer.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub moved_to: Option<Url>,
@@ -96,15 +100,19 @@ impl Verified {
 pub struct AwaitingKeys {
     pub(super) url: Url,
     pub(super) rest: Verified,
+    /// Set if the key set is a JWT, as at a federation member's `signed_jwks_uri`.
+    pub(super) signed: Option<Box<SignedKeys>>,
 }
 
 impl AwaitingKeys {
     /// The same step for an accepted document that was served again, if it has keys elsewhere.
+    /// A federation member has no such shortcut: only its chain says who signs its keys.
     pub(crate) fn again(document: &Arc<Document>, known: &Learned) -> Option<Self> {
-        let url = document.keys_url.clone()?;
+        let url = document.keys_url.clone().filter(|_| document.trust != Trust::Chain)?;
         Some(Self {
             url,
             rest: Verified { document: document.clone(), learned: Box::new(known.clone()) },
+            signed: None,
         })
     }
 
@@ -112,8 +120,41 @@ impl AwaitingKeys {
         &self.url
     }
 
-    /// Judges the body that [`url`](Self::url) served.
+    /// The `Accept` header for [`url`](Self::url).
+    pub fn accept(&self) -> &'static str {
+        match self.signed {
+            Some(_) => "application/jwk-set+jwt",
+            None => "application/jwk-set+json, application/json",
+        }
+    }
+
+    /// Judges the body that [`url`](Self::url) served, whether it is to be signed or not.
+    pub fn with_keys_at(
+        mut self,
+        body: &[u8],
+        rules: &Rules,
+        now: UnixTime,
+    ) -> Result<Verified, Rejection> {
+        let Some(signed) = self.signed else { return self.with_keys(body, rules) };
+        let mut warnings = Vec::new();
+        let (jwks, validity) = signed
+            .judge(body, rules, self.rest.learned.key_set_iat, now, &mut warnings)
+            .map_err(|e| e.within("signed_jwks_uri"))?;
+        self.rest.learned.key_set_iat = validity.iat;
+        let document = Arc::make_mut(&mut self.rest.document);
+        (document.jwks, document.key_warnings) = (jwks, super::draft::capped(warnings));
+        if validity.exp.is_some_and(|exp| document.not_after.is_none_or(|chain| exp < chain)) {
+            (document.issued_at, document.not_after) =
+                (validity.iat.or(document.issued_at), validity.exp);
+        }
+        Ok(self.rest)
+    }
+
+    /// Judges the plain key set that [`url`](Self::url) served.
     pub fn with_keys(mut self, body: &[u8], rules: &Rules) -> Result<Verified, Rejection> {
+        if self.signed.is_some() {
+            return Err(Rejection::Unsigned("the key set at signed_jwks_uri was not verified"));
+        }
         let mut warnings = Vec::new();
         let jwks =
             KeySet::parse_fetched(body, rules, &mut warnings).map_err(|e| e.within("jwks_uri"))?;
@@ -128,13 +169,18 @@ impl AwaitingKeys {
             let document = Arc::make_mut(&mut self.rest.document);
             (document.jwks, document.key_warnings) =
                 (previous.jwks.clone(), previous.key_warnings.clone());
+            if self.signed.is_some() {
+                // A signed set that is not verified again lasts no longer than it did.
+                document.not_after = document.not_after.min(previous.not_after);
+            }
         }
         self.rest
     }
 
     /// Does without the keys, for judging a file offline.
     pub(crate) fn without_keys(mut self) -> Verified {
-        let warning = "the keys at jwks_uri were not fetched".to_owned();
+        let member = if self.signed.is_some() { "signed_jwks_uri" } else { "jwks_uri" };
+        let warning = format!("the keys at {member} were not fetched");
         Arc::make_mut(&mut self.rest.document).key_warnings.push(warning);
         self.rest
     }

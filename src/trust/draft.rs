@@ -105,7 +105,7 @@ impl Draft {
         };
         let verified = Verified { document: Arc::new(document), learned: Box::new(self.learned) };
         match keys_url {
-            Some(url) => Verdict::AwaitingKeys(AwaitingKeys { url, rest: verified }),
+            Some(url) => Verdict::AwaitingKeys(AwaitingKeys { url, rest: verified, signed: None }),
             None => Verdict::Verified(verified),
         }
     }

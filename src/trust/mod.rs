@@ -8,6 +8,7 @@ mod digest;
 mod discovery;
 mod document;
 mod draft;
+pub mod federation;
 pub mod json;
 mod jws;
 mod jwt;

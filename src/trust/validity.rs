@@ -69,7 +69,7 @@ pub(super) fn check_any_identity(claims: &Object, id: &str) -> Result<(), Reject
 }
 
 /// Fractions are rounded down, which never lengthens a document's life.
-fn time(claims: &Object, name: &str) -> Result<Option<UnixTime>, Rejection> {
+pub(super) fn time(claims: &Object, name: &str) -> Result<Option<UnixTime>, Rejection> {
     let seconds = |value: &serde_json::Value| match value.as_f64() {
         Some(seconds) => Ok((seconds.floor() as i64).clamp(0, LATEST)),
         None => Err(json::wrong_type(name, "a number of seconds", value)),

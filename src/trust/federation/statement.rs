@@ -1,0 +1,198 @@
+//! One entity statement: its envelope, its times and its signature.
+
+use std::sync::{Arc, OnceLock};
+
+use super::claims::Claims;
+use super::report::{Failure, Link, LinkState};
+use super::{Terms, policy};
+use crate::text::Quoted;
+use crate::trust::json::{self, Object};
+use crate::trust::validity::{self, Validity};
+use crate::trust::{Algorithm, Code, Jws, Key, Material, Rejection, Rules, UnixTime};
+
+/// An entity's statement about itself, signed by a key that it lists. Anyone can make one: only a
+/// [`Chain`](super::Chain) makes it trusted.
+#[derive(Clone, Debug)]
+pub struct Configuration(pub(super) Arc<Statement>);
+
+/// A superior's statement about a subordinate, well formed but not verified.
+#[derive(Clone, Debug)]
+pub struct Subordinate(pub(super) Arc<Statement>);
+
+impl Configuration {
+    /// Reads what the entity `id` served as its configuration.
+    pub fn parse(id: &str, body: &[u8], rules: &Rules) -> Result<Self, Failure> {
+        let statement = Statement::parse(body, rules).map_err(|e| Failure::unread(id, id, e))?;
+        let checked = statement.check_parties(id, id).and_then(|()| statement.verify_own());
+        checked.map_err(|e| Failure::new(id, vec![statement.link(LinkState::Failed)], e))?;
+        Ok(Self(Arc::new(statement)))
+    }
+
+    pub fn id(&self) -> &str {
+        &self.0.claims.sub
+    }
+
+    /// The superiors that it claims to have: at most [`MAX_HINTS`](super::MAX_HINTS), each once.
+    pub fn authority_hints(&self) -> &[String] {
+        &self.0.claims.authority_hints
+    }
+}
+
+impl Subordinate {
+    /// Reads what `superior` served when asked about `subject`.
+    pub fn parse(
+        superior: &str,
+        subject: &str,
+        body: &[u8],
+        rules: &Rules,
+    ) -> Result<Self, Failure> {
+        let statement = Statement::parse(body, rules);
+        statement.map(|s| Self(Arc::new(s))).map_err(|e| Failure::unread(superior, subject, e))
+    }
+}
+
+#[derive(Debug)]
+pub(super) struct Statement {
+    pub claims: Claims,
+    pub iat: UnixTime,
+    pub exp: UnixTime,
+    times: Object,
+    compact: Box<[u8]>,
+    kid: String,
+    algorithm: Algorithm,
+    /// The first key that verified the signature, which spares the arithmetic when it comes again.
+    signer: OnceLock<Material>,
+}
+
+impl Statement {
+    pub fn parse(body: &[u8], rules: &Rules) -> Result<Self, Rejection> {
+        let compact = json::trim(body);
+        let jws = parse_jws(compact)?;
+        check_type(&jws, "entity-statement+jwt")?;
+        let kid = required_kid(&jws)?.to_owned();
+        for name in ["trust_chain", "peer_trust_chain"] {
+            if jws.header().contains_key(name) {
+                return Err(Rejection::Malformed(format!("a statement may have no {name} header")));
+            }
+        }
+        let mut object = jws.claims(rules.max_depth)?;
+        let times: Object =
+            ["iat", "nbf", "exp"].iter().filter_map(|name| object.remove_entry(*name)).collect();
+        let exp = validity::time(&times, "exp")?.ok_or(Rejection::NoExpiry)?;
+        let iat = validity::time(&times, "iat")?.ok_or_else(|| missing("iat"))?;
+        let claims = Claims::parse(object, rules)?;
+        if claims.policy.is_some() {
+            policy::check_unique_names(&jws.payload()?)?;
+        }
+        let (compact, algorithm) = (compact.into(), jws.algorithm());
+        Ok(Self { claims, iat, exp, times, compact, kid, algorithm, signer: OnceLock::new() })
+    }
+
+    pub fn is_configuration(&self) -> bool {
+        self.claims.iss == self.claims.sub
+    }
+
+    pub fn check_parties(&self, issuer: &str, subject: &str) -> Result<(), Rejection> {
+        let parties = [("sub", subject, &self.claims.sub), ("iss", issuer, &self.claims.iss)];
+        match parties.into_iter().find(|(_, expected, found)| expected != found) {
+            None => Ok(()),
+            Some((member, expected, found)) => Err(Rejection::IdentityMismatch {
+                member,
+                expected: expected.to_owned(),
+                found: Some(found.clone()),
+            }),
+        }
+    }
+
+    /// Refuses the forms that parsing let pass, unless the operator admits them.
+    pub fn check_form(&self, terms: &Terms) -> Result<(), Rejection> {
+        let leniency = &self.claims.leniency;
+        leniency.http_identifier.iter().try_for_each(|url| terms.check_scheme(url))?;
+        leniency.draft_form.iter().try_for_each(|form| terms.compat.tolerate(form))
+    }
+
+    pub fn check_time(&self, now: UnixTime) -> Result<(), Rejection> {
+        Validity::check(&self.times, now).map(drop)
+    }
+
+    /// Verifies a configuration under the keys that it lists.
+    pub fn verify_own(&self) -> Result<(), Rejection> {
+        self.verify(&self.claims.keys).map_err(|error| match error {
+            Rejection::UnknownKey { .. } => {
+                Rejection::KeyNotInMetadata { key: format!("key {}", Quoted(&self.kid)) }
+            }
+            other => other,
+        })
+    }
+
+    /// Verifies under the one key that `kid` names.
+    pub fn verify(&self, keys: &[Key]) -> Result<(), Rejection> {
+        if keys.iter().any(|key| key.kid() == Some(&self.kid) && self.was_verified_by(key)) {
+            return Ok(());
+        }
+        let key = verify_by_kid(&Jws::parse(&self.compact)?, keys)?;
+        self.signer.get_or_init(|| key.material().clone());
+        Ok(())
+    }
+
+    /// Verifies under an anchor's trusted keys, which may come from PEM and so have no `kid`.
+    pub fn verify_by_content(&self, keys: &[Key]) -> Result<(), Rejection> {
+        if keys.iter().any(|key| self.was_verified_by(key)) {
+            return Ok(());
+        }
+        let jws = Jws::parse(&self.compact)?;
+        jws.verify_with_keys(keys).map(drop).map_err(|error| {
+            // Intact under another key: an unannounced key, rather than tampering.
+            let intact = error.code() == Code::BadSignature && self.signer.get().is_some();
+            if intact { jws.unknown_key(keys) } else { error }
+        })
+    }
+
+    pub fn link(&self, state: LinkState) -> Link {
+        Link {
+            kid: Some(crate::text::shorten(&self.kid, 100)),
+            alg: Some(self.algorithm),
+            iat: Some(self.iat),
+            exp: Some(self.exp),
+            ..Link::between(&self.claims.iss, &self.claims.sub, state)
+        }
+    }
+
+    fn was_verified_by(&self, key: &Key) -> bool {
+        self.signer.get() == Some(key.material()) && key.suits(self.algorithm)
+    }
+}
+
+/// Parses any of a federation's JWTs, for which plain JSON is never an option.
+pub(super) fn parse_jws(compact: &[u8]) -> Result<Jws<'_>, Rejection> {
+    if compact.starts_with(b"{") {
+        return Err(Rejection::Unsigned("expected a signed JWT, but got plain JSON"));
+    }
+    Jws::parse(compact)
+}
+
+/// `typ` keeps one kind of JWT from passing for another that the same key signs.
+pub(super) fn check_type(jws: &Jws<'_>, expected: &str) -> Result<(), Rejection> {
+    match json::string(jws.header(), "typ")? {
+        Some(typ) if typ == expected => Ok(()),
+        other => {
+            let found = other.map_or("missing".to_owned(), |typ| Quoted(typ).to_string());
+            Err(Rejection::Malformed(format!("the JWT's typ must be {expected}, but is {found}")))
+        }
+    }
+}
+
+/// In a federation `kid` is no hint: it must name the key that verifies.
+pub(super) fn verify_by_kid<'k>(jws: &Jws<'_>, keys: &'k [Key]) -> Result<&'k Key, Rejection> {
+    let kid = required_kid(jws)?;
+    let named = keys.iter().find(|key| key.kid() == Some(kid));
+    jws.verify_with_keys(std::slice::from_ref(named.ok_or_else(|| jws.unknown_key(keys))?))
+}
+
+pub(super) fn missing(claim: &str) -> Rejection {
+    Rejection::Malformed(format!("{claim} is missing"))
+}
+
+fn required_kid<'j>(jws: &'j Jws<'_>) -> Result<&'j str, Rejection> {
+    jws.kid().filter(|kid| !kid.is_empty()).ok_or_else(|| missing("the JWT header's kid"))
+}

@@ -1,0 +1,271 @@
+//! Trust marks: their form in a statement, and whether a required one holds (§7).
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+
+use base64::prelude::{BASE64_URL_SAFE_NO_PAD, Engine};
+use serde_json::Value;
+
+use super::claims::{Leniency, federation_keys, object};
+use super::statement::{check_type, missing, parse_jws, verify_by_kid};
+use super::{Chain, Compat, HeldMark};
+use crate::text::Quoted;
+use crate::trust::json::{self, Object, wrong_type};
+use crate::trust::validity::{Validity, check_expiry, check_identity};
+use crate::trust::{Key, Rejection, Rules, UnixTime};
+
+/// Each mark that is tried can cost a chain for its issuer. Two of a type is a renewal under way.
+const MAX_TRIED_PER_TYPE: usize = 4;
+/// What the mark's type is called: now, and in earlier drafts.
+const TYPE_NAMES: [&str; 3] = ["trust_mark_type", "trust_mark_id", "id"];
+
+/// A mark that an entity shows. Nothing in it is verified.
+#[derive(Debug)]
+pub(super) struct OfferedMark {
+    mark_type: String,
+    issuer: String,
+    jwt: String,
+}
+
+/// Whom an anchor's configuration allows to issue each type.
+#[derive(Debug, Default)]
+pub(super) struct MarkRules {
+    issuers: Issuers,
+    /// `trust_marks_issuers`, as earlier drafts spell it.
+    draft_issuers: Issuers,
+    owners: BTreeMap<String, Owner>,
+}
+
+type Issuers = BTreeMap<String, Vec<String>>;
+
+#[derive(Debug)]
+struct Owner {
+    id: String,
+    keys: Vec<Key>,
+}
+
+impl OfferedMark {
+    pub fn parse_all(
+        marks: Option<&Value>,
+        rules: &Rules,
+        leniency: &mut Leniency,
+    ) -> Result<Vec<Self>, Rejection> {
+        let Some(marks) = marks else { return Ok(Vec::new()) };
+        let marks = marks.as_array().ok_or_else(|| wrong_type("trust_marks", "an array", marks))?;
+        let parsed = marks.iter().map(|entry| Self::parse(entry, rules, leniency));
+        parsed.collect::<Result<_, _>>().map_err(|e| e.within("trust_marks"))
+    }
+
+    /// Leaves the header alone: a mark that no one requires may use an algorithm that we refuse.
+    fn parse(entry: &Value, rules: &Rules, leniency: &mut Leniency) -> Result<Self, Rejection> {
+        let entry = object("each entry", entry)?;
+        let jwt = json::string(entry, "trust_mark")?.ok_or_else(|| missing("trust_mark"))?;
+        let payload = match jwt.split('.').collect::<Vec<_>>()[..] {
+            [_, payload, _] => BASE64_URL_SAFE_NO_PAD.decode(payload).ok(),
+            _ => None,
+        };
+        let payload = payload.ok_or(Rejection::Malformed("trust_mark is not a JWT".to_owned()))?;
+        let claims = json::parse_object(&payload, rules.max_depth)?;
+        if !(entry.contains_key(TYPE_NAMES[0]) && claims.contains_key(TYPE_NAMES[0])) {
+            leniency.draft("a trust mark has no trust_mark_type");
+        }
+        let (outer, inner) = (type_of(entry)?, type_of(&claims)?);
+        // Under a draft's name the entry's type is only a label, and the signed one counts.
+        if outer != inner && entry.contains_key(TYPE_NAMES[0]) {
+            let (outer, inner) = (Quoted(outer), Quoted(inner));
+            return Err(Rejection::Malformed(format!(
+                "an entry of type {outer} holds a mark of type {inner}"
+            )));
+        }
+        let issuer = claims.get("iss").and_then(Value::as_str).unwrap_or_default().to_owned();
+        Ok(Self { mark_type: inner.to_owned(), issuer, jwt: jwt.to_owned() })
+    }
+}
+
+impl MarkRules {
+    pub fn parse(
+        claims: &Object,
+        rules: &Rules,
+        leniency: &mut Leniency,
+    ) -> Result<Self, Rejection> {
+        let issuers = |name, leniency: &mut Leniency| -> Result<Issuers, Rejection> {
+            let types = claims.get(name).map(|value| object(name, value)).transpose()?;
+            let types = types.into_iter().flatten();
+            types.map(|(t, ids)| Ok((t.clone(), leniency.identifiers(name, ids)?))).collect()
+        };
+        let name = "trust_mark_owners";
+        let mut owners = BTreeMap::new();
+        let types = claims.get(name).map(|value| object(name, value)).transpose()?;
+        for (mark_type, owner) in types.into_iter().flatten() {
+            let owner = Owner::parse(owner, rules, leniency).map_err(|e| e.within(name))?;
+            owners.insert(mark_type.clone(), owner);
+        }
+        Ok(Self {
+            issuers: issuers("trust_mark_issuers", leniency)?,
+            // To the final standard this is an unknown claim, which cannot void a statement.
+            draft_issuers: issuers("trust_marks_issuers", &mut Leniency::default())
+                .unwrap_or_default(),
+            owners,
+        })
+    }
+}
+
+impl Owner {
+    fn parse(owner: &Value, rules: &Rules, leniency: &mut Leniency) -> Result<Self, Rejection> {
+        let owner = object("each owner", owner)?;
+        let id = json::string(owner, "sub")?.ok_or_else(|| missing("sub"))?;
+        leniency.identifier("sub", id)?;
+        let keys = federation_keys(owner.get("jwks").ok_or_else(|| missing("jwks"))?, rules)?;
+        Ok(Self { id: id.to_owned(), keys })
+    }
+}
+
+impl Chain {
+    /// The entities whose chains [`resolve`](super::resolve) needs, to judge the subject's required
+    /// marks. It leaves out those in this chain, and those that the anchor does not accredit.
+    pub fn mark_issuers(&self) -> BTreeSet<&str> {
+        let offered = self.terms.trust_marks.iter().flat_map(|mark_type| self.offered(mark_type));
+        let accredited = offered.filter(|mark| self.check_accredited(mark).is_ok());
+        accredited.map(|mark| mark.issuer.as_str()).filter(|id| !self.passes_through(id)).collect()
+    }
+
+    /// For each required type, the valid mark that lasts longest.
+    pub(super) fn required_marks(
+        &self,
+        issuers: &[Arc<Self>],
+        rules: &Rules,
+        now: UnixTime,
+    ) -> Result<Vec<HeldMark>, Rejection> {
+        let best = |mark_type: &String| {
+            let judged = self.offered(mark_type).map(|mark| self.judge(mark, issuers, rules, now));
+            let best = judged.max_by_key(|judged| judged.as_ref().ok().map(|mark| mark.exp));
+            best.unwrap_or_else(|| Err(Rejection::Constraint("the entity has none".to_owned())))
+                .map_err(|e| e.within(format!("the required trust mark {}", Quoted(mark_type))))
+        };
+        self.terms.trust_marks.iter().map(best).collect()
+    }
+
+    /// Earlier drafts also put marks in the superior's statement, which strict terms have refused.
+    fn offered<'c>(&'c self, mark_type: &'c str) -> impl Iterator<Item = &'c OfferedMark> {
+        let marks = self.configuration.iter().chain(self.vouching()).flat_map(|s| &s.claims.marks);
+        marks.filter(move |mark| mark.mark_type == mark_type).take(MAX_TRIED_PER_TYPE)
+    }
+
+    fn mark_rules(&self) -> Result<&MarkRules, Rejection> {
+        let why = "it cannot be judged without the anchor's own configuration";
+        let anchor = self.top().configuration.as_ref();
+        anchor.map(|own| &own.claims.mark_rules).ok_or_else(|| Rejection::NoChain(why.to_owned()))
+    }
+
+    /// An empty list accredits anyone. A type that is not listed is the anchor's alone to issue.
+    fn check_accredited(&self, mark: &OfferedMark) -> Result<(), Rejection> {
+        let rules = self.mark_rules()?;
+        let names = |issuers: &Vec<String>| issuers.is_empty() || issuers.contains(&mark.issuer);
+        match (rules.issuers.get(&mark.mark_type), rules.draft_issuers.get(&mark.mark_type)) {
+            (Some(issuers), _) if names(issuers) => Ok(()),
+            (None, None) if mark.issuer == self.anchor_id() => Ok(()),
+            (None, Some(issuers)) if names(issuers) => {
+                self.terms.compat.tolerate("the anchor names its issuer in trust_marks_issuers")
+            }
+            _ => Err(Rejection::Constraint(format!(
+                "the anchor's trust_mark_issuers does not accredit its issuer {}",
+                Quoted(&mark.issuer)
+            ))),
+        }
+    }
+
+    fn judge(
+        &self,
+        mark: &OfferedMark,
+        issuers: &[Arc<Self>],
+        rules: &Rules,
+        now: UnixTime,
+    ) -> Result<HeldMark, Rejection> {
+        self.check_accredited(mark)?;
+        let chains = self.lineage().chain(issuers.iter().map(Arc::as_ref));
+        let issuer = chains
+            .filter(|chain| chain.id() == mark.issuer && chain.anchor_id() == self.anchor_id())
+            .max_by_key(|chain| (now < chain.usable_until(), chain.expires_at()))
+            .ok_or_else(|| {
+                let issuer = Quoted(&mark.issuer);
+                Rejection::NoChain(format!("its issuer {issuer} has no chain to the same anchor"))
+            })?;
+        check_expiry(issuer.usable_until(), now).map_err(|e| e.within("its issuer's chain"))?;
+
+        let grant = Grant { mark_type: &mark.mark_type, compat: self.terms.compat, rules, now };
+        let parties = [issuer.id(), self.id()];
+        let (claims, iat, exp) =
+            grant.verify(&mark.jwt, "trust-mark+jwt", parties, issuer.federation_keys())?;
+        if let Some(pinned) = issuer.pinned_keys() {
+            parse_jws(mark.jwt.as_bytes())?.verify_with_keys(pinned)?;
+        }
+        let owner = self.mark_rules()?.owners.get(&mark.mark_type);
+        let delegated_until = grant
+            .delegation(json::string(&claims, "delegation")?, owner, issuer.id())
+            .map_err(|e| e.within("its delegation"))?;
+        let exp = exp.into_iter().chain(delegated_until).fold(issuer.expires_at(), UnixTime::min);
+        Ok(HeldMark { mark_type: mark.mark_type.clone(), iss: mark.issuer.clone(), iat, exp })
+    }
+}
+
+/// The checks that a mark and its delegation share.
+struct Grant<'a> {
+    mark_type: &'a str,
+    compat: Compat,
+    rules: &'a Rules,
+    now: UnixTime,
+}
+
+impl Grant<'_> {
+    /// Returns the claims, `iat` and `exp`.
+    fn verify(
+        &self,
+        jwt: &str,
+        typ: &str,
+        [issuer, subject]: [&str; 2],
+        keys: &[Key],
+    ) -> Result<(Object, UnixTime, Option<UnixTime>), Rejection> {
+        let jws = parse_jws(jwt.as_bytes())?;
+        verify_by_kid(&jws, keys)?;
+        if jws.header().contains_key("typ") {
+            check_type(&jws, typ)?;
+        } else {
+            self.compat.tolerate("it has no typ")?;
+        }
+        let claims = jws.claims(self.rules.max_depth)?;
+        check_identity(&claims, "iss", issuer)?;
+        check_identity(&claims, "sub", subject)?;
+        let found = type_of(&claims)?;
+        if found != self.mark_type {
+            return Err(Rejection::Constraint(format!("it is for the type {}", Quoted(found))));
+        }
+        if !claims.contains_key(TYPE_NAMES[0]) {
+            self.compat.tolerate("it has no trust_mark_type")?;
+        }
+        let Validity { iat, exp } = Validity::check(&claims, self.now)?;
+        Ok((claims, iat.ok_or_else(|| missing("iat"))?, exp))
+    }
+
+    /// Returns the delegation's `exp`, if there is one.
+    fn delegation(
+        &self,
+        jwt: Option<&str>,
+        owner: Option<&Owner>,
+        issuer: &str,
+    ) -> Result<Option<UnixTime>, Rejection> {
+        let refuse = |why: &str| Err(Rejection::Constraint(why.to_owned()));
+        match (jwt, owner) {
+            (None, None) => Ok(None),
+            (None, Some(_)) => refuse("there is none, although the type has an owner"),
+            (Some(_), None) => refuse("the anchor's trust_mark_owners names no owner of the type"),
+            (Some(jwt), Some(Owner { id, keys })) => {
+                Ok(self.verify(jwt, "trust-mark-delegation+jwt", [id, issuer], keys)?.2)
+            }
+        }
+    }
+}
+
+fn type_of(object: &Object) -> Result<&str, Rejection> {
+    let name = TYPE_NAMES.into_iter().find(|name| object.contains_key(*name));
+    json::string(object, name.unwrap_or(TYPE_NAMES[0]))?.ok_or_else(|| missing(TYPE_NAMES[0]))
+}
