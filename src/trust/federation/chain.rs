@@ -111,6 +111,8 @@ impl Chain {
         learned.newest_iat = known.newest_iat.max(own.map(|own| own.iat));
         match &self.root {
             Root::Anchor { only: Some(_) } => {}
+            // A chain that was kept past a newer one must not bring retired keys back.
+            Root::Anchor { .. } if own.map(|own| own.iat) < known.newest_iat => {}
             Root::Anchor { only: None } => {
                 let signers = self.federation_keys().iter().filter(|key| key.can_verify());
                 learned.signers = Some(signers.collect());

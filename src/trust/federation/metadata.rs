@@ -2,11 +2,9 @@
 
 use std::collections::BTreeSet;
 
-use serde_json::Value;
-
 use super::Chain;
 use super::claims::Metadata;
-use super::operators::{outline, same};
+use super::operators::{same, shown};
 use super::report::{Cause, Change};
 use crate::text::{Quoted, shorten};
 use crate::trust::Rejection;
@@ -73,8 +71,7 @@ fn differences<'a>(
     let names: BTreeSet<&String> = before.keys().chain(after.keys()).collect();
     names.into_iter().filter_map(move |name| {
         let (from, to) = (before.get(name), after.get(name));
-        let shown =
-            |value: &Value| if name == "client_secret" { "…".into() } else { outline(value) };
+        let shown = |value| shown(name, value);
         from.zip(to).is_none_or(|(from, to)| !same(from, to)).then(|| Change {
             parameter: Some(shorten(name, MAX_NAME_CHARS)),
             from: from.map(shown),

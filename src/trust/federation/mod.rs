@@ -23,6 +23,7 @@
 //!   once for each intermediate (its marks), before any record that rests on them. A member's
 //!   [`Learned`](super::Learned) comes with its verdict, and holds only the marks of its own
 //!   configuration, the statements about it and its signed key set.
+//!   When the operator edits the anchor's keys, drop the `signers` that were learned.
 //! - **Trust marks.** Build a chain for each of [`Chain::mark_issuers`], and pass them to
 //!   [`resolve`].
 //! - **Keys.** On [`Verdict::AwaitingKeys`](super::Verdict), fetch its `url()` with its `accept()`

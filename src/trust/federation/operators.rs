@@ -143,8 +143,13 @@ pub(super) fn same(a: &Value, b: &Value) -> bool {
     }
 }
 
+/// The value of the parameter `name`, for messages.
+pub(super) fn shown(name: &str, value: &Value) -> String {
+    if name == "client_secret" { "…".to_owned() } else { outline(value) }
+}
+
 /// A value for messages: short, escaped, and without objects, which may be private keys.
-pub(super) fn outline(value: &Value) -> String {
+fn outline(value: &Value) -> String {
     match value {
         Value::Object(_) => "{…}".to_owned(),
         Value::Array(items) if items.iter().any(|i| i.is_object() || i.is_array()) => "[…]".into(),

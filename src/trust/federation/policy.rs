@@ -9,7 +9,7 @@ use serde::{Deserialize, Deserializer, Serialize};
 use serde_json::Value;
 
 use super::claims::{object, strings};
-use super::operators::{Operators, STANDARD};
+use super::operators::{Operators, STANDARD, shown};
 use crate::text::Quoted;
 use crate::trust::Rejection;
 use crate::trust::json::Object;
@@ -53,19 +53,24 @@ impl Policy {
     /// What the policy makes of one entity type's parameters.
     pub fn apply(&self, entity_type: &str, mut parameters: Object) -> Result<Object, Rejection> {
         for (name, operators) in self.0.get(entity_type).into_iter().flatten() {
-            let before = parameters.remove(name);
+            let before = parameters.get(name).cloned();
             let after = if is_scope(entity_type, name) {
                 operators.apply(before.map(split)).and_then(|after| after.map(join).transpose())
             } else {
                 operators.apply(before)
             };
             let after = after.map_err(|why| {
+                let given = parameters.get(name).map(|value| shown(name, value));
+                let given = given.map_or(String::new(), |value| format!(", but is {value}"));
                 let (name, entity_type) = (Quoted(name), Quoted(entity_type));
                 Rejection::InvalidMetadata(format!(
-                    "{name} of {entity_type} breaks the policy: {why}"
+                    "{name} of {entity_type} breaks the policy: {why}{given}"
                 ))
             })?;
-            parameters.extend(after.map(|value| (name.clone(), value)));
+            match after {
+                Some(value) => parameters.insert(name.clone(), value),
+                None => parameters.remove(name),
+            };
         }
         Ok(parameters)
     }

@@ -196,3 +196,27 @@ pub(super) fn missing(claim: &str) -> Rejection {
 fn required_kid<'j>(jws: &'j Jws<'_>) -> Result<&'j str, Rejection> {
     jws.kid().filter(|kid| !kid.is_empty()).ok_or_else(|| missing("the JWT header's kid"))
 }
+
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
+
+    use super::*;
+    use crate::signing::Signer;
+
+    #[test]
+    fn signature_is_computed_once_for_each_key() {
+        let (signer, id) = (Signer::generate(Algorithm::Es256).unwrap(), "https://leaf.example");
+        let jwks = json!({"keys": [signer.public_jwk()]});
+        let claims = json!({"iss": id, "sub": id, "iat": 0, "exp": 1, "jwks": jwks});
+        let jwt = signer.sign("entity-statement+jwt", &claims).unwrap();
+        let mut statement = Statement::parse(jwt.as_bytes(), &Rules::default()).unwrap();
+        let keys = statement.claims.keys.clone();
+        statement.verify_own().unwrap();
+
+        // With the bytes gone, only a check that skips the arithmetic can pass.
+        statement.compact = Box::default();
+        assert_eq!(statement.verify(&keys), Ok(()));
+        assert_eq!(statement.verify_by_content(&keys), Ok(()));
+    }
+}

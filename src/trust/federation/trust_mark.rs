@@ -148,7 +148,11 @@ impl Chain {
     /// Earlier drafts also put marks in the superior's statement, which strict terms have refused.
     fn offered<'c>(&'c self, mark_type: &'c str) -> impl Iterator<Item = &'c OfferedMark> {
         let marks = self.configuration.iter().chain(self.vouching()).flat_map(|s| &s.claims.marks);
-        marks.filter(move |mark| mark.mark_type == mark_type).take(MAX_TRIED_PER_TYPE)
+        let (accredited, others): (Vec<_>, Vec<_>) = marks
+            .filter(|mark| mark.mark_type == mark_type)
+            .partition(|mark| self.check_accredited(mark).is_ok());
+        // The others can only fail, but they say why.
+        if accredited.is_empty() { others } else { accredited }.into_iter().take(MAX_TRIED_PER_TYPE)
     }
 
     fn mark_rules(&self) -> Result<&MarkRules, Rejection> {

@@ -78,3 +78,13 @@ fn announced_key_signs_statements_unless_the_anchor_is_pinned() {
     f.terms.pinned = true;
     f.assert_refused(Code::UnknownKey, "the statement by");
 }
+
+#[test]
+fn superseded_chain_teaches_no_keys() {
+    let (mut f, _, new) = announced();
+    let superseded = f.anchor_chain().unwrap();
+    rekey(&mut f, &new, &[&new]);
+    f.anchor.claims["iat"] = json!(NOW + 1);
+    f.learn();
+    assert_eq!(superseded.learned(&f.known_anchor), f.known_anchor);
+}

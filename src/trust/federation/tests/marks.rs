@@ -176,3 +176,12 @@ fn drafts_name_for_the_issuers_needs_draft_terms() {
     f.terms.compat = Compat::Draft;
     f.assert_trusted();
 }
+
+#[test]
+fn marks_of_unaccredited_issuers_do_not_crowd_out_a_valid_one() {
+    let mut f = marked(|_| ());
+    let stray =
+        marked(|m| m.mark.claims["iss"] = json!(OWNER)).leaf.claims["trust_marks"][0].take();
+    f.leaf.claims["trust_marks"].as_array_mut().unwrap().splice(..0, vec![stray; 9]);
+    f.assert_trusted();
+}

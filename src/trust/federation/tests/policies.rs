@@ -121,7 +121,7 @@ refused! {
     superiors_metadata_is_subject_to_the_policy: |f| {
         f.about_mid.claims["metadata_policy"] = json!({OP: {"p": {"one_of": ["a"]}}});
         f.about_leaf.claims["metadata"] = json!({OP: {"p": "b"}});
-    } => InvalidMetadata, "one_of";
+    } => InvalidMetadata, r#"one_of ["a"], but is "b""#;
 }
 
 #[test]
