@@ -14,7 +14,6 @@ use crate::record::{Kind, Role, Trust};
 
 /// Enough to diagnose a peer, and few enough to keep for every peer.
 const MAX_WARNINGS: usize = 32;
-const RENEWAL_MEMBERS: [&str; 5] = ["iat", "exp", "nbf", "jti", "signed_metadata"];
 
 /// A document that passed its kind's own checks.
 pub(super) struct Draft {
@@ -83,7 +82,7 @@ impl Draft {
         let lasting: Vec<_> = self
             .metadata
             .iter()
-            .filter(|(name, _)| !RENEWAL_MEMBERS.contains(&name.as_str()))
+            .filter(|(name, _)| !is_renewal_member(name))
             .filter(|(name, _)| !(keys_listed && *name == "jwks"))
             .collect();
         let (jwks, key_warnings, keys_url) = match self.keys {
@@ -122,6 +121,11 @@ pub(super) fn supplied_url(
     address::check(&url, case.known.typed_url(case.peer), &case.rules.allow_networks)
         .map_err(|e| e.within(member))?;
     Ok(Some(url))
+}
+
+/// Whether a member changes at every renewal.
+pub(crate) fn is_renewal_member(name: &str) -> bool {
+    ["iat", "exp", "nbf", "jti", "signed_metadata"].contains(&name)
 }
 
 pub(super) fn capped(mut warnings: Vec<String>) -> Vec<String> {

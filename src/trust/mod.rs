@@ -25,6 +25,8 @@ pub mod validity;
 
 pub use digest::Digest;
 pub use document::{AwaitingKeys, Document, Learned, Verdict, Verified};
+#[cfg(feature = "daemon")]
+pub(crate) use draft::is_renewal_member;
 pub use jws::{Algorithm, Jws};
 pub use key::{Curve, Key, KeyFault, Material};
 pub use key_file::{KeyFileError, parse_key_file};

@@ -1,0 +1,43 @@
+//! The read API on TCP, and the admin API on a Unix socket. Nothing on TCP changes any trust.
+
+pub(crate) mod admin;
+mod answer;
+mod health;
+mod peers;
+pub(crate) mod serve;
+mod token;
+mod trusted;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use axum::Router;
+use axum::http::StatusCode;
+use axum::routing::get;
+
+pub(crate) use answer::Problem;
+
+use crate::daemon::Services;
+
+/// Also how long a kept-alive connection may be idle.
+const HEADER_TIMEOUT: Duration = Duration::from_secs(65);
+
+pub(crate) async fn serve_api(listener: tokio::net::TcpListener, services: Arc<Services>) {
+    let limits = serve::Limits { header_timeout: HEADER_TIMEOUT, connections: crate::sockets::Budget::current().serving };
+    let tls = || services.config().api.tls.clone();
+    serve::serve_tcp(listener, router(&services), tls, limits, &services).await;
+}
+
+fn router(services: &Arc<Services>) -> Router {
+    Router::new()
+        .route("/v1/trusted", get(trusted::all))
+        .route("/v1/trusted/{peer}", get(trusted::one))
+        .route("/v1/peers", get(peers::all))
+        .route("/v1/peers/{peer}", get(peers::one))
+        .fallback(async || Problem::new(StatusCode::NOT_FOUND, "not_found", "no such route"))
+        .layer(axum::middleware::from_fn_with_state(services.clone(), token::require))
+        // Probes seldom can send a token, and these tell no more than that the daemon works.
+        .route("/healthz", get(health::alive))
+        .route("/readyz", health::readiness())
+        .with_state(services.clone())
+}

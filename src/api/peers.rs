@@ -1,0 +1,45 @@
+//! `/v1/peers`: the statuses.
+
+use std::num::NonZeroUsize;
+use std::sync::Arc;
+
+use axum::extract::rejection::QueryRejection;
+use axum::extract::{Path, Query, State};
+use axum::http::HeaderMap;
+use axum::response::Response;
+use serde::Deserialize;
+
+use super::{Problem, answer};
+use crate::daemon::Services;
+use crate::refresh::Refusal;
+use crate::status::{self, Status};
+
+#[derive(Deserialize)]
+pub(super) struct Filter {
+    state: Option<status::State>,
+    limit: Option<NonZeroUsize>,
+    /// The identifier or name of the last peer on the page before.
+    after: Option<String>,
+}
+
+pub(super) async fn all(
+    State(services): State<Arc<Services>>,
+    filter: Result<Query<Filter>, QueryRejection>,
+    request: HeaderMap,
+) -> Result<Response, Problem> {
+    let Query(Filter { state, limit, after }) = filter.map_err(|error| Refusal::Invalid(error.body_text()))?;
+    let (view, now) = (&services.view, services.clock.now());
+    let after = after.map(|after| view.find(&after).map_or(after, |tracked| tracked.peer.id.clone()));
+    let wanted = |tracked: &crate::tracked::Tracked| state.is_none_or(|state| tracked.state(now) == state);
+    let page = view.page(after.as_deref(), limit.map_or(usize::MAX, usize::from), wanted);
+    Ok(answer::json(&request, &page.iter().map(|tracked| Status::of(tracked, now)).collect::<Vec<_>>()))
+}
+
+pub(super) async fn one(
+    State(services): State<Arc<Services>>,
+    Path(peer): Path<String>,
+    request: HeaderMap,
+) -> Result<Response, Problem> {
+    let tracked = services.view.find(&peer).ok_or(Refusal::UnknownPeer(peer))?;
+    Ok(answer::json(&request, &Status::of(&tracked, services.clock.now())))
+}

@@ -1,0 +1,46 @@
+//! `/v1/trusted`: the records.
+
+use std::sync::Arc;
+
+use axum::body::Body;
+use axum::extract::{Path, State};
+use axum::http::{HeaderMap, StatusCode};
+use axum::response::Response;
+
+use super::{Problem, answer};
+use crate::daemon::Services;
+use crate::refresh::Refusal;
+use crate::tracked::fingerprint;
+
+/// The whole set can be hundreds of megabytes, so it is encoded as it is sent.
+const RECORDS_PER_CHUNK: usize = 32;
+
+pub(super) async fn all(State(services): State<Arc<Services>>, request: HeaderMap) -> Response {
+    let now = services.clock.now();
+    let peers = services.view.trusted(now);
+    answer::tagged(&request, fingerprint(&peers), || {
+        let chunks = (0..peers.len()).step_by(RECORDS_PER_CHUNK).map(move |start| {
+            let mut json = Vec::new();
+            for (index, tracked) in peers.iter().enumerate().skip(start).take(RECORDS_PER_CHUNK) {
+                json.extend((index > 0).then_some(b','));
+                serde_json::to_writer(&mut json, &tracked.record(now))?;
+            }
+            Ok::<_, serde_json::Error>(json)
+        });
+        let array = [Ok(b"[".to_vec())].into_iter().chain(chunks).chain([Ok(b"]".to_vec())]);
+        Body::from_stream(futures_util::stream::iter(array))
+    })
+}
+
+pub(super) async fn one(
+    State(services): State<Arc<Services>>,
+    Path(peer): Path<String>,
+    request: HeaderMap,
+) -> Result<Response, Problem> {
+    let tracked = services.view.find(&peer).ok_or(Refusal::UnknownPeer(peer))?;
+    let now = services.clock.now();
+    let record = tracked.record(now).ok_or_else(|| {
+        Problem::new(StatusCode::NOT_FOUND, "not_trusted", format!("{} is {}", tracked.peer.name, tracked.state(now)))
+    })?;
+    Ok(answer::json(&request, &record))
+}

@@ -1,0 +1,12 @@
+//! `check-config`: prints the effective settings, without any secret.
+
+use std::process::ExitCode;
+
+use super::ConfigFile;
+
+pub(super) fn main(file: &ConfigFile) -> anyhow::Result<ExitCode> {
+    let config = file.load()?;
+    say!("# {} is valid. With defaults filled in:", file.path()?.display())?;
+    say!("{}", toml::to_string(&config)?.trim_end())?;
+    Ok(ExitCode::SUCCESS)
+}

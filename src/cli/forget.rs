@@ -1,0 +1,20 @@
+//! `forget`: clears all that was learned of a peer.
+
+use std::process::ExitCode;
+
+use super::ConfigFile;
+use super::client::Client;
+use crate::api::admin::About;
+use crate::text::printable;
+
+#[derive(clap::Args)]
+pub(super) struct Args {
+    /// The peer's name or identifier; for a peer that was removed, its identifier
+    peer: String,
+}
+
+pub(super) async fn main(Args { peer }: Args, config: &ConfigFile) -> anyhow::Result<ExitCode> {
+    let id: String = Client::connect(config)?.call("forget", &About { peer, url: None }).await?;
+    say!("Forgot all that was learned of {}.", printable(&id))?;
+    Ok(ExitCode::SUCCESS)
+}

@@ -1,0 +1,124 @@
+//! The command line: one small file for each command.
+
+/// Like `println!`, but a closed pipe is an error to return rather than a panic.
+macro_rules! say {
+    ($($text:tt)*) => {{
+        use std::io::Write as _;
+        writeln!(std::io::stdout(), $($text)*)
+    }};
+}
+pub(crate) use say;
+
+mod backup;
+mod check_config;
+mod client;
+mod demo;
+mod fetch;
+mod forget;
+mod locate;
+mod logging;
+mod manual;
+mod one_off;
+mod refresh;
+mod reload;
+mod relocate;
+mod restore;
+mod run;
+mod show;
+mod signals;
+pub(crate) mod status;
+mod verify;
+
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use clap::{Parser, Subcommand};
+
+use locate::ConfigFile;
+
+/// Keeps OpenID Connect peers' metadata and keys fresh, verified and readable by other services.
+#[derive(Parser)]
+#[command(name = "metafresh", version, after_help = "New here? `metafresh demo` needs no set-up and no network.")]
+struct Cli {
+    /// The configuration file [default: /etc/metafresh/config.toml]
+    #[arg(long, short, global = true, value_name = "FILE", env = "METAFRESH_CONFIG")]
+    config: Option<PathBuf>,
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Run the daemon
+    Run(run::Args),
+    /// Watch the real daemon track built-in peers that rotate, move, fail and expire
+    Demo(demo::Args),
+    /// Load the configuration as `run` does, and print the effective settings
+    CheckConfig,
+    /// Fetch and judge one peer, showing each step; needs no daemon
+    Fetch(fetch::Args),
+    /// Judge a document in a file; needs no daemon and no network
+    Verify(verify::Args),
+    /// List the peers, most urgent first
+    Status(status::Args),
+    /// Show one peer with its keys and history
+    Show(show::Args),
+    /// Fetch a peer now, and print the result
+    Refresh(refresh::Args),
+    /// Set where a peer is fetched from, or return to the configured URL
+    Relocate(relocate::Args),
+    /// Clear all that was learned of a peer: its keys, location, record and rollback mark
+    Forget(forget::Args),
+    /// Make the daemon read its configuration again, and report whether it took it
+    Reload,
+    /// Write all private state, secrets included, to a file
+    Backup(backup::Args),
+    /// Replace the private state with a backup; the daemon must be stopped
+    Restore(restore::Args),
+    /// Print the man page, or a shell's completions
+    Generate(manual::Args),
+}
+
+pub fn main() -> ExitCode {
+    let Cli { config, command } = Cli::parse();
+    let runtime = tokio::runtime::Builder::new_multi_thread()
+        .enable_all()
+        // Each name look-up takes a thread, and hanging ones must leave some for the rest.
+        .max_blocking_threads(4_096)
+        .build();
+    let result = runtime.map_err(anyhow::Error::from).and_then(|runtime| {
+        let result = runtime.block_on(dispatch(command, &ConfigFile(config)));
+        runtime.shutdown_background();
+        result
+    });
+    result.unwrap_or_else(|error| {
+        if error.downcast_ref::<std::io::Error>().is_some_and(|e| e.kind() == std::io::ErrorKind::BrokenPipe) {
+            return ExitCode::SUCCESS;
+        }
+        eprintln!("error: {}", crate::text::printable(&crate::text::causes(error.as_ref())));
+        ExitCode::FAILURE
+    })
+}
+
+async fn dispatch(command: Command, config: &ConfigFile) -> anyhow::Result<ExitCode> {
+    match command {
+        Command::Run(args) => run::main(args, config).await,
+        Command::Demo(args) => demo::main(args).await,
+        Command::CheckConfig => check_config::main(config),
+        Command::Fetch(args) => fetch::main(args, config).await,
+        Command::Verify(args) => verify::main(&args, config),
+        Command::Status(args) => status::main(args, config).await,
+        Command::Show(args) => show::main(args, config).await,
+        Command::Refresh(args) => refresh::main(args, config).await,
+        Command::Relocate(args) => relocate::main(args, config).await,
+        Command::Forget(args) => forget::main(args, config).await,
+        Command::Reload => reload::main(config).await,
+        Command::Backup(args) => backup::main(args, config).await,
+        Command::Restore(args) => restore::main(&args, config),
+        Command::Generate(args) => manual::main(&args),
+    }
+}
+
+fn exit_code(success: bool) -> ExitCode {
+    if success { ExitCode::SUCCESS } else { ExitCode::FAILURE }
+}

@@ -1,0 +1,109 @@
+//! What `fetch` and `verify` share: a peer described by options, and how its verdict is printed.
+
+use std::path::{Path, PathBuf};
+use std::process::ExitCode;
+use std::sync::Arc;
+
+use serde_json::{Value, json};
+
+use super::{ConfigFile, exit_code};
+use crate::config::{Config, Origin, PeerEntry};
+use crate::record::Kind;
+use crate::status::Detail;
+use crate::text::printable;
+use crate::tracked::Tracked;
+use crate::trust::{Jws, Rejection, Rules, UnixTime, json};
+
+#[derive(clap::Args)]
+pub(super) struct Options {
+    /// jwt, json, oidc, oauth, resource or jwks [default: what the document looks like]
+    #[arg(long)]
+    pub kind: Option<Kind>,
+    /// The identifier that the document must name [default: the one that it names]
+    #[arg(long)]
+    pub id: Option<String>,
+    /// Public keys to verify with: a JWK Set, a JWK or PEM
+    #[arg(long, value_name = "FILE")]
+    pub key_file: Option<PathBuf>,
+    /// A shared secret to verify with
+    #[arg(long, value_name = "FILE")]
+    secret_file: Option<PathBuf>,
+    /// Verify a JWT with the keys that it lists itself
+    #[arg(long)]
+    first_use: bool,
+    /// Print the record, or else {"code", "message"}, as JSON
+    #[arg(long)]
+    pub json: bool,
+}
+
+impl Options {
+    pub fn has_credential(&self) -> bool {
+        self.key_file.is_some() || self.secret_file.is_some() || self.first_use
+    }
+
+    /// A peer for the document `body`. What the options leave open is read from it, unverified.
+    pub fn peer_for(&self, body: &[u8], url: Option<&str>, config: &Config) -> anyhow::Result<Tracked> {
+        let (body, depth) = (json::trim(body), Rules::default().max_depth);
+        let signed = body.starts_with(b"ey");
+        let claims = if signed { Jws::parse(body).and_then(|jws| jws.claims(depth)) } else { json::parse_object(body, depth) };
+        let claims = claims.unwrap_or_default();
+        let has = |member| claims.contains_key(member);
+        let kind = self.kind.unwrap_or(match () {
+            () if signed || (self.has_credential() && !has("signed_metadata")) => Kind::Jwt,
+            () if has("keys") => Kind::Jwks,
+            () if has("resource") => Kind::Resource,
+            () if has("issuer") && has("jwks_uri") => Kind::Oidc,
+            () if has("issuer") && !has("jwks") => Kind::Oauth,
+            () => Kind::Json,
+        });
+        let members: &[&str] = if kind == Kind::Resource { &["resource"] } else { &["issuer", "iss", "client_id"] };
+        let named = members.iter().find_map(|member| claims.get(*member).and_then(Value::as_str));
+        let named = named.filter(|id| !id.is_empty() && id.trim() == *id && !id.contains(char::is_control));
+        let id = self.id.as_deref().or(named).or(url).unwrap_or("unnamed");
+        // A file is taken to come from where it says, so that its own origin is not refused.
+        let own = id.parse().ok().filter(|id| crate::trust::address::check_typed(id, config.http.allow_http).is_ok());
+        let url = url.or(own.as_ref().map(url::Url::as_str)).unwrap_or("https://file.invalid/");
+        self.peer(id, kind, Some(url), config)
+    }
+
+    pub fn peer(&self, id: &str, kind: Kind, url: Option<&str>, config: &Config) -> anyhow::Result<Tracked> {
+        anyhow::ensure!(
+            kind != Kind::Jwt || self.has_credential(),
+            "a signed document needs --key-file, --secret-file or --first-use"
+        );
+        let entry = PeerEntry {
+            id: id.to_owned(),
+            kind: Some(kind),
+            metadata_url: url.map(str::to_owned),
+            key_file: self.key_file.clone(),
+            secret_file: self.secret_file.clone(),
+            trust: self.first_use.then_some(PeerEntry::FIRST_USE),
+            ..PeerEntry::default()
+        };
+        let peer = entry.load(&working_folder(""), &config.refresh, &config.http).map_err(anyhow::Error::msg)?;
+        Ok(Tracked::new(Arc::new(peer)))
+    }
+
+    pub fn print(&self, verdict: Result<Tracked, Rejection>, now: UnixTime) -> anyhow::Result<ExitCode> {
+        match &verdict {
+            Ok(tracked) if self.json => say!("{}", serde_json::to_string_pretty(&tracked.record(now))?)?,
+            Err(why) if self.json => say!("{:#}", json!({ "code": why.code(), "message": why.to_string() }))?,
+            Ok(tracked) => {
+                let mut detail = Detail::of(tracked, now);
+                (detail.status.next_refresh_at, detail.status.last_success_at) = (None, None);
+                super::show::print(&detail, now)?;
+            }
+            Err(why) => say!("rejected: {}: {}", why.code(), printable(&why.to_string()))?,
+        }
+        Ok(exit_code(verdict.is_ok()))
+    }
+}
+
+/// The configuration that was named, or else the defaults.
+pub(super) fn settings(config: &ConfigFile) -> anyhow::Result<Config> {
+    if config.0.is_some() { config.load() } else { Ok(Config::parse(&working_folder("[http]"))?) }
+}
+
+fn working_folder(text: &str) -> Origin {
+    Origin::new(Path::new("options"), text.to_owned())
+}

@@ -1,0 +1,29 @@
+//! `restore`: makes a backup the private state, and keeps the state that it replaces.
+
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use anyhow::Context;
+use zeroize::Zeroizing;
+
+use super::ConfigFile;
+use crate::store::backup::Backup;
+
+#[derive(clap::Args)]
+pub(super) struct Args {
+    /// A file that `backup` wrote
+    file: PathBuf,
+}
+
+pub(super) fn main(Args { file }: &Args, config: &ConfigFile) -> anyhow::Result<ExitCode> {
+    let state_dir = config.state_dir()?;
+    let json = Zeroizing::new(std::fs::read(file).with_context(|| format!("cannot read {}", file.display()))?);
+    let backup = Backup::parse(&json, file).map_err(anyhow::Error::msg)?;
+    let peers = backup.peers;
+    let replaced = backup.restore(&state_dir)?;
+    say!("Restored into {} (peers: {peers}).", state_dir.display())?;
+    if let Some(replaced) = replaced {
+        say!("The state that was there is now in {}.", replaced.display())?;
+    }
+    Ok(ExitCode::SUCCESS)
+}

@@ -1,0 +1,83 @@
+//! `status`: a table of the peers, most urgent first.
+
+use std::process::ExitCode;
+
+use super::ConfigFile;
+use super::client::{Client, stored_roster};
+use crate::api::admin::Overview;
+use crate::status::Status;
+use crate::text::{printable, shorten, span};
+use crate::trust::UnixTime;
+
+/// Enough to tell causes apart. `show` has the rest.
+const MAX_NOTE_CHARS: usize = 72;
+
+#[derive(clap::Args)]
+pub(super) struct Args {
+    /// Print the statuses as a JSON array
+    #[arg(long)]
+    json: bool,
+}
+
+pub(super) async fn main(args: Args, config: &ConfigFile) -> anyhow::Result<ExitCode> {
+    let mut overview: Overview = match Client::if_running(&config.state_dir()?)? {
+        Some(client) => client.call("status", &()).await?,
+        None => {
+            let roster = stored_roster(config)?;
+            let peers = roster.all().map(|tracked| Status { next_refresh_at: None, ..Status::of(tracked, roster.now()) });
+            Overview { now: roster.now(), peers: peers.collect(), faults: Vec::new() }
+        }
+    };
+    if args.json {
+        sort(&mut overview.peers);
+        say!("{}", serde_json::to_string_pretty(&overview.peers)?)?;
+    } else {
+        say!("{}", table(&mut overview))?;
+    }
+    for fault in &overview.faults {
+        eprintln!("warning: {}", printable(fault));
+    }
+    Ok(ExitCode::SUCCESS)
+}
+
+pub(crate) fn table(Overview { now, peers, .. }: &mut Overview) -> String {
+    sort(peers);
+    let mut rows = vec![["NAME", "KIND", "STATE", "EXPIRES", "REFRESH", "NOTE"].map(str::to_owned)];
+    let mut counts: Vec<(&str, usize)> = Vec::new();
+    for status in &*peers {
+        let [expires, next] = [status.expires_at, status.next_refresh_at.map(|at| at.max(*now))].map(|at| relative(at, *now));
+        rows.push([printable(&status.name), status.kind.to_string(), status.label().to_owned(), expires, next, note(status)]);
+        match counts.iter_mut().find(|(label, _)| *label == status.label()) {
+            Some((_, count)) => *count += 1,
+            None => counts.push((status.label(), 1)),
+        }
+    }
+    if counts.is_empty() {
+        return "No peers are tracked. Add a [[peer]] to the configuration, and reload.".to_owned();
+    }
+    let widths: [usize; 6] = std::array::from_fn(|column| rows.iter().map(|row| row[column].len()).max().unwrap_or(0));
+    let line = |row: &[String; 6]| {
+        let cells: String = row.iter().zip(widths).map(|(cell, width)| format!("{cell:width$}  ")).collect();
+        format!("{}\n", cells.trim_end())
+    };
+    let counts: Vec<String> = counts.iter().map(|(label, count)| format!("{count} {label}")).collect();
+    format!("{}\n{}", rows.iter().map(line).collect::<String>(), counts.join(", "))
+}
+
+pub(super) fn relative(time: Option<UnixTime>, now: UnixTime) -> String {
+    match time.map(|time| time - now) {
+        None => "-".to_owned(),
+        Some(0) => "now".to_owned(),
+        Some(ahead @ 1..) => format!("in {}", span(ahead)),
+        Some(past) => format!("{} ago", span(past)),
+    }
+}
+
+fn sort(peers: &mut [Status]) {
+    peers.sort_by(|a, b| (a.urgency(), &a.name).cmp(&(b.urgency(), &b.name)));
+}
+
+fn note(status: &Status) -> String {
+    let error = status.last_error.as_ref().map(|error| format!("{}: {}", error.code, error.message));
+    shorten(&printable(&error.or_else(|| status.warnings.first().cloned()).unwrap_or_default()), MAX_NOTE_CHARS)
+}

@@ -1,0 +1,153 @@
+//! The one strict loader. It reads every file that the settings name, so a [`Config`] that loads
+//! is complete, and one that does not changes nothing.
+
+mod api;
+mod http;
+mod origin;
+mod peer;
+mod refresh;
+#[cfg(test)]
+mod tests;
+mod values;
+
+use std::collections::HashMap;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+use toml::Spanned;
+
+pub(crate) use api::Api;
+pub(crate) use http::Http;
+pub(crate) use origin::ConfigError;
+pub(crate) use origin::Origin;
+pub(crate) use peer::PeerEntry;
+pub(crate) use refresh::Refresh;
+pub(crate) use values::{Interval, read_keys, read_secret};
+
+use crate::text::Quoted;
+use crate::trust::Peer;
+
+/// Checked settings, with the keys and secrets that they name.
+#[derive(Debug, Serialize)]
+pub(crate) struct Config {
+    pub(crate) state_dir: PathBuf,
+    pub(crate) publish_dir: PathBuf,
+    pub(crate) api: Api,
+    pub(crate) http: Http,
+    pub(crate) refresh: Refresh,
+    #[serde(rename = "peer", serialize_with = "peer::show_all", skip_serializing_if = "Vec::is_empty")]
+    pub(crate) peers: Vec<Arc<Peer>>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct MainFile {
+    state_dir: Option<PathBuf>,
+    publish_dir: Option<PathBuf>,
+    #[serde(default)]
+    include: Vec<Spanned<String>>,
+    api: Option<Spanned<Api>>,
+    http: Option<Spanned<Http>>,
+    refresh: Option<Spanned<Refresh>>,
+    #[serde(default)]
+    peer: Vec<Spanned<PeerEntry>>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct IncludedFile {
+    #[serde(default)]
+    peer: Vec<Spanned<PeerEntry>>,
+}
+
+const STATE_DIR: &str = "/var/lib/metafresh/state";
+const PUBLISH_DIR: &str = "/var/lib/metafresh/public";
+
+impl Config {
+    pub fn load(path: impl AsRef<Path>) -> Result<Self, ConfigError> {
+        Self::parse(&Origin::read(path.as_ref())?)
+    }
+
+    pub(crate) fn parse(origin: &Origin) -> Result<Self, ConfigError> {
+        // An editor that fails to save leaves such a file, which must not unpublish every peer.
+        if origin.is_blank() {
+            return Err(origin.error("the file is empty"));
+        }
+        let file: MainFile = origin.parse()?;
+        let mut config = Self {
+            state_dir: origin.folder(file.state_dir, STATE_DIR)?,
+            publish_dir: origin.folder(file.publish_dir, PUBLISH_DIR)?,
+            api: origin.section(file.api, Api::load)?.unwrap_or_default(),
+            http: origin.section(file.http, Http::load)?.unwrap_or_default(),
+            refresh: origin.section(file.refresh, Refresh::load)?.unwrap_or_default(),
+            peers: Vec::new(),
+        };
+        if config.publish_dir.starts_with(&config.state_dir) || config.state_dir.starts_with(&config.publish_dir) {
+            return Err(origin.error("state_dir is private and publish_dir is not, so neither may lie in the other"));
+        }
+        let mut taken = Taken::default();
+        config.add_peers(file.peer, origin, &mut taken)?;
+        for path in origin.included(&file.include)? {
+            let origin = Origin::read(&path)?;
+            let file: IncludedFile = origin.parse()?;
+            config.add_peers(file.peer, &origin, &mut taken)?;
+        }
+        Ok(config)
+    }
+
+    /// Reads `state_dir` alone, for commands that talk to the daemon and cannot read its secrets.
+    pub(crate) fn state_dir_in(path: &Path) -> Result<PathBuf, ConfigError> {
+        #[derive(Deserialize)]
+        struct Part {
+            state_dir: Option<PathBuf>,
+        }
+        let origin = Origin::read(path)?;
+        origin.folder(origin.parse::<Part>()?.state_dir, STATE_DIR)
+    }
+
+    /// Names a setting in which `next` differs, and which a running daemon cannot change.
+    pub(crate) fn needs_restart_for(&self, next: &Self) -> Option<&'static str> {
+        [
+            ("state_dir", self.state_dir != next.state_dir),
+            ("publish_dir", self.publish_dir != next.publish_dir),
+            ("[api] listen", self.api.listen != next.api.listen),
+        ]
+        .into_iter()
+        .find_map(|(setting, differs)| differs.then_some(setting))
+    }
+
+    fn add_peers(
+        &mut self,
+        entries: Vec<Spanned<PeerEntry>>,
+        origin: &Origin,
+        taken: &mut Taken,
+    ) -> Result<(), ConfigError> {
+        for entry in entries {
+            let span = entry.span();
+            let entry = entry.into_inner();
+            let id = entry.id.clone();
+            let fail = |why: String| origin.error_at(&span, format!("peer {}: {why}", Quoted(&id)));
+            let peer = entry.load(origin, &self.refresh, &self.http).map_err(fail)?;
+            taken.claim(&peer, origin.place(&span)).map_err(fail)?;
+            self.peers.push(Arc::new(peer));
+        }
+        Ok(())
+    }
+}
+
+/// Where each identifier and name was first used. Both select a peer, so they share one space.
+#[derive(Default)]
+struct Taken(HashMap<String, String>);
+
+impl Taken {
+    fn claim(&mut self, peer: &Peer, place: String) -> Result<(), String> {
+        for (what, word) in [("id", &peer.id), ("name", &peer.name)] {
+            if let Some(first) = self.0.get(word) {
+                return Err(format!("its {what} is already used at {first}"));
+            }
+        }
+        self.0.extend([(peer.id.clone(), place.clone()), (peer.name.clone(), place)]);
+        Ok(())
+    }
+}

@@ -1,0 +1,62 @@
+//! `[refresh]`: the timing that every peer has unless it sets its own.
+
+use serde::{Deserialize, Serialize};
+
+use super::{Interval, Origin};
+use crate::refresh::calendar;
+use crate::text::span;
+use crate::trust::{OnEmptyKeys, Timing};
+
+#[derive(Debug, Deserialize, Serialize)]
+#[serde(default, deny_unknown_fields)]
+pub(crate) struct Refresh {
+    min_interval: Interval,
+    max_interval: Interval,
+    max_stale: Interval,
+    pub on_empty_keys: OnEmptyKeys,
+    pub cron: Option<String>,
+}
+
+impl Refresh {
+    pub fn timing(&self) -> Timing {
+        Timing {
+            min_interval: self.min_interval.0,
+            max_interval: self.max_interval.0,
+            max_stale: self.max_stale.0,
+            caps_signed: false,
+        }
+    }
+
+    pub(super) fn load(&mut self, _: &Origin) -> Result<(), String> {
+        self.cron.as_deref().map_or(Ok(()), calendar::check)?;
+        check_timing(&self.timing())
+    }
+}
+
+impl Default for Refresh {
+    fn default() -> Self {
+        let timing = Timing::default();
+        Self {
+            min_interval: Interval(timing.min_interval),
+            max_interval: Interval(timing.max_interval),
+            max_stale: Interval(timing.max_stale),
+            on_empty_keys: OnEmptyKeys::Keep,
+            cron: None,
+        }
+    }
+}
+
+pub(super) fn check_timing(timing: &Timing) -> Result<(), String> {
+    let shown = |duration: std::time::Duration| span(duration.as_secs() as i64);
+    let least = shown(timing.min_interval);
+    if timing.max_interval < timing.min_interval {
+        return Err(format!("max_interval ({}) is below min_interval ({least})", shown(timing.max_interval)));
+    }
+    if timing.max_stale <= timing.min_interval {
+        return Err(format!(
+            "max_stale ({}) must exceed min_interval ({least}), or records expire between refreshes",
+            shown(timing.max_stale)
+        ));
+    }
+    Ok(())
+}

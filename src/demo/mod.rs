@@ -1,0 +1,87 @@
+//! Runs the real daemon against built-in peers, and tells what it reports. All that it makes is in
+//! a temporary folder, and all its traffic stays on loopback.
+
+mod peers;
+
+use std::time::Duration;
+
+use anyhow::Context;
+use tokio::time::Instant;
+
+use crate::api::admin::overview;
+use crate::cli::{say, status::table};
+use crate::history::Happening;
+use crate::text::{printable, shorten};
+use crate::{Clock, Daemon};
+
+/// The story takes about 15 s.
+const PATIENCE: Duration = Duration::from_secs(120);
+const MAX_DETAIL_CHARS: usize = 110;
+
+pub(crate) struct Demo {
+    daemon: Daemon,
+    folder: tempfile::TempDir,
+}
+
+impl Demo {
+    pub async fn start() -> anyhow::Result<Self> {
+        let folder = tempfile::Builder::new().prefix("metafresh-demo-").tempdir()?;
+        let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await?;
+        let origin = format!("http://{}", listener.local_addr()?);
+        let (router, peers) = peers::stage(&origin, folder.path())?;
+        tokio::spawn(axum::serve(listener, router).into_future());
+        let config = folder.path().join("config.toml");
+        let settings = "state_dir = \"state\"\npublish_dir = \"public\"\n\n[api]\nlisten = \"127.0.0.1:0\"\n\n\
+                        [refresh]\nmin_interval = \"1s\"\n";
+        std::fs::write(&config, format!("{settings}{peers}"))?;
+        Ok(Self { daemon: Daemon::start(config, Clock::system()).await?, folder })
+    }
+
+    /// Prints what happens until each peer has played its part.
+    pub async fn narrate(&self) -> anyhow::Result<()> {
+        let api = self.daemon.api_address().context("the demo has no API")?;
+        say!("The daemon is tracking built-in peers on loopback:\n")?;
+        for peer in peers::CAST {
+            say!("  {:10} {}", peer.name, peer.about)?;
+        }
+        say!("\nRecords      http://{api}/v1/trusted")?;
+        say!("Commands     metafresh --config {} status\n", self.folder.path().join("config.toml").display())?;
+        tokio::time::timeout(PATIENCE, self.follow()).await.context("the demo's peers did not all play their part")??;
+        Ok(say!("\n$ metafresh status\n{}", table(&mut overview(&self.daemon.services)))?)
+    }
+
+    pub async fn stop(self) -> anyhow::Result<()> {
+        Ok(self.daemon.stop().await?)
+    }
+
+    async fn follow(&self) -> anyhow::Result<()> {
+        let (view, started) = (&self.daemon.services.view, Instant::now());
+        let mut changes = view.subscribe();
+        let mut awaited: Vec<(&str, Happening)> =
+            peers::CAST.iter().flat_map(|peer| peer.shows.iter().map(|event| (peer.name, *event))).collect();
+        let tell = |name: &str, what: &str, detail: &str| {
+            let detail = shorten(&printable(detail), MAX_DETAIL_CHARS);
+            say!("{:4.1}s  {name:10} {what:16} {detail}", started.elapsed().as_secs_f32())
+        };
+        let (mut last_event, mut last_expiry) = (0, None);
+        loop {
+            for event in view.events_after(last_event).unwrap_or_default() {
+                tell(&event.name, event.event.as_str(), &event.detail)?;
+                last_event = event.seq;
+                if let Some(index) = awaited.iter().position(|part| *part == (&event.name, event.event)) {
+                    awaited.remove(index);
+                }
+            }
+            // A renewal is no event, and one peer's are enough to show them.
+            if let Some(expiry) = view.find(peers::STEADY).and_then(|steady| steady.expires_at())
+                && last_expiry.replace(expiry).is_some_and(|before| before < expiry)
+            {
+                tell(peers::STEADY, "renewed", &format!("valid until {}", crate::text::date(expiry)))?;
+            }
+            if awaited.is_empty() {
+                return Ok(());
+            }
+            changes.changed().await?;
+        }
+    }
+}

@@ -1,0 +1,188 @@
+//! The only outbound HTTP. Every hop passes the address guard, and every answer has a limit in
+//! time and in size. Failures are [`Rejection`]s, whose text never holds a query string.
+
+mod caching;
+mod failure;
+mod guard;
+mod origins;
+
+use std::time::Duration;
+
+use reqwest::StatusCode;
+use reqwest::header::{ACCEPT, CONTENT_TYPE, HeaderMap, LOCATION};
+use tokio::time::{Instant, timeout, timeout_at};
+use url::Url;
+
+pub(crate) use caching::Validators;
+use origins::Origins;
+
+use crate::clock::Clock;
+use crate::config::Http;
+use crate::trust::{Rejection, address};
+
+/// The log target of each step in a refresh, which `metafresh fetch` prints.
+pub(crate) const STEP: &str = "metafresh::step";
+
+const MAX_REDIRECTS: usize = 5;
+/// Enough for any JSON error; the rest of an error page is not read.
+const MAX_ERROR_BYTES: usize = 16 << 10;
+/// How many timeouts a request may wait for its turn at a busy origin.
+const QUEUE_PATIENCE: u32 = 6;
+
+pub(crate) struct Fetcher {
+    settings: Http,
+    origins: Origins,
+    clock: Clock,
+}
+
+#[derive(Clone, Copy)]
+pub(crate) struct Request<'a> {
+    pub url: &'a Url,
+    /// The operator's own URL, whose origin the address guard exempts.
+    pub typed: Option<&'a Url>,
+    pub accept: &'a str,
+    pub validators: Option<&'a Validators>,
+    pub follow_redirects: bool,
+    /// A size limit in place of `[http] max_bytes`, with the name of its setting.
+    pub limit: Option<(usize, &'static str)>,
+    /// Makes this a POST of JSON.
+    pub json: Option<&'a [u8]>,
+}
+
+/// An answer of any status.
+#[derive(Debug)]
+pub(crate) struct Response {
+    /// Where the last redirect led.
+    pub url: Url,
+    pub status: StatusCode,
+    pub body: Vec<u8>,
+    pub validators: Option<Validators>,
+    /// Whether this is a 304 to validators that we sent.
+    pub not_modified: bool,
+    pub fresh_for: Option<Duration>,
+    pub retry_after: Option<Duration>,
+}
+
+impl<'a> Request<'a> {
+    pub fn get(url: &'a Url, typed: Option<&'a Url>, accept: &'a str) -> Self {
+        Self { url, typed, accept, validators: None, follow_redirects: true, limit: None, json: None }
+    }
+}
+
+impl Response {
+    /// The rejection for an answer that was not the one expected.
+    pub fn refusal(&self) -> Rejection {
+        let note = match self.status.canonical_reason() {
+            _ if self.status == StatusCode::NOT_MODIFIED => " to a request that was not conditional".to_owned(),
+            _ if self.status.is_redirection() => ", a redirect that cannot be followed here".to_owned(),
+            Some(reason) => format!(" {reason}"),
+            None => String::new(),
+        };
+        Rejection::HttpStatus { url: address::shown(&self.url), status: self.status.as_u16(), note }
+    }
+}
+
+impl Fetcher {
+    pub fn new(settings: &Http, clock: Clock) -> Result<Self, rustls::Error> {
+        Ok(Self { origins: Origins::new(settings)?, settings: settings.clone(), clock })
+    }
+
+    pub async fn send(&self, request: Request<'_>) -> Result<Response, Rejection> {
+        let mut url = request.url.clone();
+        let mut time_left = self.settings.timeout.0;
+        let mut redirects = 0;
+        loop {
+            let dial = address::check(&url, request.typed, &self.settings.allow_networks)?;
+            let origin = self.origins.get(&url, dial)?;
+            let turn = timeout(self.settings.timeout.0 * QUEUE_PATIENCE, origin.turn()).await;
+            let _turn = turn.map_err(|_| self.timed_out(&url).within("waiting behind other requests"))?;
+            // Waiting for a turn is no fault of this peer, so it does not count.
+            let deadline = Instant::now() + time_left;
+            let exchange = timeout_at(deadline, self.exchange(&origin, &url, &request)).await;
+            let (response, headers) = exchange.map_err(|_| self.timed_out(&url))??;
+            tracing::debug!(target: STEP, "{}: {}, {} bytes", address::shown(&url), response.status, response.body.len());
+            let location = headers.get(LOCATION).and_then(|value| str::from_utf8(value.as_bytes()).ok());
+            let redirected = matches!(response.status.as_u16(), 301..=303 | 307 | 308);
+            let Some(location) = location.filter(|_| redirected && request.follow_redirects) else {
+                return Ok(response);
+            };
+            redirects += 1;
+            if redirects > MAX_REDIRECTS {
+                let note = format!(" after {MAX_REDIRECTS} redirects, the most that are followed; this may be a loop");
+                return Err(Rejection::HttpStatus { url: address::shown(&url), status: response.status.as_u16(), note });
+            }
+            url = redirect_target(&url, location)?;
+            time_left = deadline.saturating_duration_since(Instant::now());
+        }
+    }
+
+    async fn exchange(
+        &self,
+        origin: &origins::Origin,
+        url: &Url,
+        request: &Request<'_>,
+    ) -> Result<(Response, HeaderMap), Rejection> {
+        if origin.needs_local_check {
+            guard::check_behind_proxy(url, &self.settings.allow_networks).await?;
+        }
+        let mut outgoing = match request.json {
+            Some(json) => origin.client.post(url.clone()).header(CONTENT_TYPE, "application/json").body(json.to_vec()),
+            None => origin.client.get(url.clone()),
+        };
+        let conditions = request.validators.map(|validators| validators.conditions_for(url)).unwrap_or_default();
+        let conditional = !conditions.is_empty();
+        outgoing = outgoing.header(ACCEPT, request.accept).headers(conditions);
+        let mut incoming = outgoing.send().await.map_err(|error| failure::explain(url, error))?;
+        let (status, headers) = (incoming.status(), std::mem::take(incoming.headers_mut()));
+        let body = if status == StatusCode::OK {
+            read_body(incoming, url, request.limit.unwrap_or((self.settings.max_bytes, "[http] max_bytes"))).await?
+        } else {
+            read_body(incoming, url, (MAX_ERROR_BYTES, "")).await.unwrap_or_default()
+        };
+        let now = self.clock.now();
+        let response = Response {
+            url: url.clone(),
+            status,
+            body,
+            validators: Validators::of(url, &headers),
+            not_modified: conditional && status == StatusCode::NOT_MODIFIED,
+            fresh_for: caching::fresh_for(&headers, now),
+            retry_after: caching::retry_after(&headers, now),
+        };
+        Ok((response, headers))
+    }
+
+    fn timed_out(&self, url: &Url) -> Rejection {
+        Rejection::Timeout { url: address::shown(url), seconds: self.settings.timeout.0.as_secs() as i64 }
+    }
+}
+
+/// Chunks arrive decompressed, so a gzip bomb stops at the limit too.
+async fn read_body(
+    mut incoming: reqwest::Response,
+    url: &Url,
+    (limit, setting): (usize, &'static str),
+) -> Result<Vec<u8>, Rejection> {
+    let too_large = || Rejection::TooLarge { what: format!("the answer from {}", address::shown(url)), limit, unit: "bytes", setting };
+    if incoming.content_length().is_some_and(|length| length > limit as u64) {
+        return Err(too_large());
+    }
+    let mut body = Vec::new();
+    while let Some(chunk) = incoming.chunk().await.map_err(|error| failure::explain(url, error))? {
+        if body.len() + chunk.len() > limit {
+            return Err(too_large());
+        }
+        body.extend_from_slice(&chunk);
+    }
+    Ok(body)
+}
+
+fn redirect_target(from: &Url, location: &str) -> Result<Url, Rejection> {
+    let target = from.join(location).map_err(|error| {
+        Rejection::Malformed(format!("{} redirects to something that is not a URL: {error}", address::shown(from)))
+    })?;
+    if from.scheme() == "https" && target.scheme() != "https" {
+        return Err(address::forbidden(&target, "a redirect may not leave https".to_owned()));
+    }
+    address::parse_url("the redirect's target", target.as_str())
+}

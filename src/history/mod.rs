@@ -1,0 +1,122 @@
+//! What happened to a peer, told by comparing it before and after. The same entries become its
+//! history, the event stream and the log.
+
+mod diff;
+
+use serde::{Deserialize, Serialize};
+
+pub(crate) use diff::Difference;
+
+use crate::record::words;
+use crate::status::State;
+use crate::text::{date, shorten};
+use crate::tracked::Tracked;
+use crate::trust::{UnixTime, address};
+
+/// Months of key rotations, yet a fixed size for a peer that changes at every fetch.
+const MAX_ENTRIES: usize = 24;
+const MAX_DETAIL_CHARS: usize = 600;
+
+words! {
+    /// A renewal is none of these.
+    Happening {
+        Trusted = "trusted",
+        KeysChanged = "keys_changed",
+        MetadataChanged = "metadata_changed",
+        Relocated = "relocated",
+        Failing = "failing",
+        Recovered = "recovered",
+        Expired = "expired",
+        Withdrawn = "withdrawn",
+        Unapproved = "unapproved",
+        Reset = "reset",
+        Reconfigured = "reconfigured",
+        Removed = "removed",
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Entry {
+    pub at: UnixTime,
+    pub event: Happening,
+    pub detail: String,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub changes: Vec<Difference>,
+}
+
+/// An entry in the daemon's one numbered sequence.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Event {
+    pub seq: u64,
+    pub at: UnixTime,
+    pub event: Happening,
+    pub id: String,
+    pub name: String,
+    /// The peer's state afterwards, unless it was removed.
+    pub state: Option<State>,
+    pub detail: String,
+}
+
+impl Event {
+    /// How many are kept for subscribers that come back.
+    pub const KEPT: usize = 10_000;
+}
+
+pub(crate) fn append(history: &mut Vec<Entry>, entries: Vec<Entry>) {
+    history.extend(entries);
+    history.drain(..history.len().saturating_sub(MAX_ENTRIES));
+    history.shrink_to_fit();
+}
+
+/// `before` is absent for a peer that was not being tracked.
+pub(crate) fn between(before: Option<&Tracked>, after: &Tracked, at: UnixTime) -> Vec<Entry> {
+    let mut entries = Vec::new();
+    let mut note = |event, detail: String, changes| {
+        entries.push(Entry { at, event, detail: shorten(&detail, MAX_DETAIL_CHARS), changes });
+    };
+    if let Some((event, detail)) = change_of_standing(before, after) {
+        note(event, detail, Vec::new());
+    }
+    let Some(before) = before else { return entries };
+    if let Some((old, new)) = before.document().zip(after.document()) {
+        if old.jwks != new.jwks {
+            let (detail, changes) = diff::of_keys(&old.jwks, &new.jwks);
+            note(Happening::KeysChanged, detail, changes);
+        }
+        if old.content != new.content {
+            let (detail, changes) = diff::of_metadata(&old.metadata, &new.metadata);
+            note(Happening::MetadataChanged, detail, changes);
+        }
+    }
+    if before.location() != after.location() {
+        let (from, to) = (address::shown(before.location()), address::shown(after.location()));
+        note(Happening::Relocated, format!("from {from} to {to}"), Vec::new());
+    }
+    let (old, new) = (&before.peer, &after.peer);
+    if (&old.name, old.role, old.source) != (&new.name, new.role, new.source) {
+        note(Happening::Reconfigured, "its name, role or source changed".to_owned(), Vec::new());
+    }
+    entries
+}
+
+fn change_of_standing(before: Option<&Tracked>, after: &Tracked) -> Option<(Happening, String)> {
+    let code = |tracked: &Tracked| tracked.progress().last_error.as_ref().map(|error| error.code);
+    let (was, had_error) = (before.map_or(State::Pending, Tracked::noted_state), before.and_then(code));
+    let error = after.progress().last_error.as_ref().map(|error| format!("{}: {}", error.code, error.message));
+    let until = || format!("valid until {}", date(after.expires_at().unwrap_or_default()));
+    Some(match (was, after.noted_state()) {
+        (was, is) if was == is => match error {
+            Some(error) if had_error != code(after) => (Happening::Failing, error),
+            None if had_error.is_some() && is == State::Trusted => (Happening::Recovered, until()),
+            _ => return None,
+        },
+        (State::Expired | State::Withdrawn, State::Trusted) => (Happening::Recovered, until()),
+        (_, State::Trusted) => (Happening::Trusted, until()),
+        (_, State::Expired) => {
+            (Happening::Expired, error.unwrap_or_else(|| "no newer document came in time".to_owned()))
+        }
+        (_, State::Withdrawn) => (Happening::Withdrawn, error.unwrap_or_default()),
+        (_, State::Unapproved) => (Happening::Unapproved, "waiting for approval".to_owned()),
+        (_, State::Pending) => (Happening::Reset, "not trusted until it verifies again".to_owned()),
+    })
+}

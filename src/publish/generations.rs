@@ -1,0 +1,151 @@
+//! The sled database that other services read. sled locks its folder, so each version is a closed,
+//! immutable generation that readers copy.
+
+use std::fs::{self, File, Permissions};
+use std::io;
+use std::os::unix::fs::{PermissionsExt, symlink};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+use crate::disk;
+use crate::tracked::{Tracked, fingerprint};
+use crate::trust::{Digest, UnixTime};
+
+const FORMAT: &str = "1";
+const LINK: &str = "trusted.sled";
+const GENERATIONS: &str = "generations";
+/// Describes the newest generation, so that an unchanged set is not written again.
+const SUMMARY: &str = ".newest.json";
+/// Time for a reader to finish its copy.
+const KEEP_SUPERSEDED: Duration = Duration::from_secs(60);
+const MAX_GENERATIONS: usize = 8;
+/// Records are written in order, so only the last pages are ever needed again.
+const CACHE_BYTES: u64 = 1 << 20;
+
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum PublishError {
+    #[error("another metafresh daemon is already publishing to {}", .0.display())]
+    InUse(PathBuf),
+    #[error("cannot publish to {}: {cause}", path.display())]
+    Io { path: PathBuf, cause: io::Error },
+}
+
+pub(crate) struct Generations {
+    folder: PathBuf,
+    _lock: File,
+}
+
+#[derive(PartialEq, Eq, Serialize, Deserialize)]
+struct Summary {
+    serial: u64,
+    count: usize,
+    records: Digest,
+}
+
+impl Generations {
+    pub fn open(folder: &Path) -> Result<Self, PublishError> {
+        let fail = |cause| PublishError::Io { path: folder.to_owned(), cause };
+        disk::create_folder(&folder.join(GENERATIONS), 0o755).map_err(fail)?;
+        let lock = disk::lock(&folder.join(".lock")).map_err(fail)?;
+        Ok(Self { folder: folder.to_owned(), _lock: lock.ok_or_else(|| PublishError::InUse(folder.to_owned()))? })
+    }
+
+    /// Whether `folder` holds a set that readers may be relying on.
+    pub fn holds_records(folder: &Path) -> bool {
+        linked_serial(folder).is_some() && summary(folder).is_none_or(|summary| summary.count > 0)
+    }
+
+    /// Publishes the records that `peers` have at `now`, unless the newest generation holds them.
+    pub fn publish(&self, peers: &[Arc<Tracked>], now: UnixTime) -> Result<(), PublishError> {
+        let records = fingerprint(peers);
+        if summary(&self.folder).is_some_and(|newest| newest.records == records) {
+            return Ok(());
+        }
+        let published = self.prune().and_then(|serials| {
+            let serial = serials.last().copied().max(linked_serial(&self.folder)).unwrap_or(0) + 1;
+            let draft = self.folder.join(GENERATIONS).join(format!(".new-{serial}"));
+            write(&draft, peers, serial, now).inspect_err(|_| _ = fs::remove_dir_all(&draft))?;
+            self.link(&draft, serial)?;
+            let summary = serde_json::to_vec(&Summary { serial, count: peers.len(), records })?;
+            fs::write(self.folder.join(SUMMARY), summary)?;
+            self.prune().map(drop)
+        });
+        published.map_err(|cause| PublishError::Io { path: self.folder.clone(), cause })
+    }
+
+    /// Deletes leftovers and the generations that have had their time. Returns the serials left.
+    pub fn prune(&self) -> io::Result<Vec<u64>> {
+        let generations = self.folder.join(GENERATIONS);
+        disk::create_folder(&generations, 0o755)?;
+        let mut serials = Vec::new();
+        for entry in fs::read_dir(&generations)? {
+            let name = entry?.file_name().to_string_lossy().into_owned();
+            if name.starts_with(".new-") || name.starts_with(".old-") {
+                fs::remove_dir_all(generations.join(&name))?;
+            }
+            serials.extend(name.parse::<u64>());
+        }
+        serials.sort_unstable();
+        while let [oldest, next, ..] = serials[..] {
+            let superseded = fs::metadata(generations.join(next.to_string()))?.modified()?.elapsed();
+            let young = superseded.is_ok_and(|since| since < KEEP_SUPERSEDED);
+            if (young && serials.len() <= MAX_GENERATIONS) || Some(oldest) == linked_serial(&self.folder) {
+                break;
+            }
+            // Renamed first, so a reader that still finds its source knows that its copy is whole.
+            let doomed = generations.join(format!(".old-{oldest}"));
+            fs::rename(generations.join(oldest.to_string()), &doomed)?;
+            fs::remove_dir_all(doomed)?;
+            serials.remove(0);
+        }
+        Ok(serials)
+    }
+
+    fn link(&self, draft: &Path, serial: u64) -> io::Result<()> {
+        let target = Path::new(GENERATIONS).join(serial.to_string());
+        fs::rename(draft, self.folder.join(&target))?;
+        disk::sync(&self.folder.join(GENERATIONS))?;
+        let new_link = self.folder.join(".new-link");
+        let _ = fs::remove_file(&new_link);
+        symlink(target, &new_link)?;
+        fs::rename(new_link, self.folder.join(LINK))?;
+        disk::sync(&self.folder)
+    }
+}
+
+fn write(draft: &Path, peers: &[Arc<Tracked>], serial: u64, now: UnixTime) -> io::Result<()> {
+    {
+        let database = sled::Config::new().path(draft).cache_capacity(CACHE_BYTES).flush_every_ms(None).open()?;
+        let (trusted, meta) = (database.open_tree("trusted")?, database.open_tree("meta")?);
+        let (mut count, mut json) = (0, Vec::new());
+        for record in peers.iter().filter_map(|tracked| tracked.record(now)) {
+            json.clear();
+            serde_json::to_writer(&mut json, &record)?;
+            trusted.insert(record.id, json.as_slice())?;
+            count += 1;
+        }
+        for (key, value) in [("format", FORMAT.to_owned()), ("serial", serial.to_string()), ("count", count.to_string())] {
+            meta.insert(key, value.as_bytes())?;
+        }
+        database.flush()?;
+    }
+    disk::await_sled_close(draft);
+    disk::walk(draft, &mut |path, is_folder| {
+        fs::set_permissions(path, Permissions::from_mode(if is_folder { 0o755 } else { 0o644 }))?;
+        disk::sync(path)
+    })?;
+    File::open(draft)?.set_modified(std::time::SystemTime::now())
+}
+
+fn linked_serial(folder: &Path) -> Option<u64> {
+    fs::read_link(folder.join(LINK)).ok()?.file_name()?.to_str()?.parse().ok()
+}
+
+/// The summary, if it describes the generation that the link leads to.
+fn summary(folder: &Path) -> Option<Summary> {
+    let summary: Summary = serde_json::from_slice(&fs::read(folder.join(SUMMARY)).ok()?).ok()?;
+    (Some(summary.serial) == linked_serial(folder) && folder.join(LINK).join("db").exists()).then_some(summary)
+}

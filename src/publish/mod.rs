@@ -1,0 +1,8 @@
+//! Hands the trusted set to other processes. A failure leaves the last output in place, shows as
+//! a fault, and is retried.
+
+mod generations;
+mod snapshot;
+
+pub(crate) use generations::Generations;
+pub(crate) use snapshot::{Snapshots, deadline};

@@ -1,0 +1,110 @@
+//! Decides when a new generation is written: at once for a change, and later for a mere renewal.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::sync::Mutex;
+use tokio::time::Instant;
+
+use super::Generations;
+use crate::clock::{Clock, Millis};
+use crate::disk;
+use crate::status::State;
+use crate::tracked::Tracked;
+use crate::view::{Fault, View};
+
+const RENEWAL_WAIT: Millis = 600_000;
+/// Time to write a generation before the last quarter of a record's lifetime begins.
+const WRITE_MARGIN: Millis = 3_000;
+const RETRY: Duration = Duration::from_secs(1);
+const LEAST_REST: Duration = Duration::from_millis(100);
+const PRUNE_EVERY: Duration = Duration::from_secs(20);
+
+pub(crate) struct Snapshots {
+    generations: Mutex<Arc<Generations>>,
+    view: Arc<View>,
+    clock: Clock,
+}
+
+/// By when this change must be in the published database, if it shows there at all.
+pub(crate) fn deadline(before: Option<&Tracked>, after: Option<&Tracked>, now: Millis) -> Option<Millis> {
+    let trusted = |tracked: &&Tracked| tracked.noted_state() == State::Trusted;
+    let (before, after) = match (before.filter(trusted), after.filter(trusted)) {
+        (None, None) => return None,
+        (Some(before), Some(after)) if before.substance() == after.substance() => (before, after),
+        _ => return Some(Millis::MIN),
+    };
+    let (issued, expires) = (before.issued_at()?, before.expires_at()?);
+    if after.expires_at()? < expires {
+        return Some(Millis::MIN);
+    }
+    let same_document = Arc::ptr_eq(before.document()?, after.document()?);
+    if same_document && (after.issued_at()?, after.expires_at()?) == (issued, expires) {
+        return None;
+    }
+    let last_quarter = expires * 1000 - (expires - issued).max(0) * 250;
+    Some((now + RENEWAL_WAIT).min(last_quarter - WRITE_MARGIN))
+}
+
+impl Snapshots {
+    pub fn new(generations: Generations, view: Arc<View>, clock: Clock) -> Self {
+        Self { generations: Mutex::new(Arc::new(generations)), view, clock }
+    }
+
+    /// Publishes what is served now, renewals included.
+    pub async fn publish(&self) -> Result<(), String> {
+        let generations = self.generations.lock().await;
+        self.publish_with(generations.clone()).await
+    }
+
+    /// Returns whether a generation was due.
+    pub async fn publish_if_due(&self) -> Result<bool, String> {
+        let generations = self.generations.lock().await;
+        let failed = self.view.faults().iter().any(|(fault, _)| *fault == Fault::Snapshot);
+        let due = failed || self.view.snapshot_due().is_some_and(|due| due <= self.clock.millis());
+        if due {
+            self.publish_with(generations.clone()).await?;
+        }
+        Ok(due)
+    }
+
+    /// Runs until `stop`, and never stops in the middle of a write.
+    pub async fn follow(self: Arc<Self>, stop: tokio_util::sync::CancellationToken) {
+        let mut changes = self.view.subscribe();
+        let mut pruned_at = Instant::now();
+        while !stop.is_cancelled() {
+            let started = Instant::now();
+            let rest = match self.publish_if_due().await {
+                // Resting for half as long as the write took leaves the cores to the refreshes.
+                Ok(true) => (started.elapsed() / 2).max(LEAST_REST),
+                Ok(false) => Duration::ZERO,
+                Err(_) => RETRY,
+            };
+            if pruned_at.elapsed() > PRUNE_EVERY {
+                pruned_at = Instant::now();
+                let held = self.generations.lock().await;
+                let generations = held.clone();
+                // The next write prunes too, and reports what goes wrong.
+                let _ = disk::on_own_thread(move || generations.prune()).await;
+            }
+            let wait = async {
+                tokio::time::sleep(rest).await;
+                tokio::select! {
+                    _ = changes.changed() => {}
+                    () = self.clock.nap_until(self.view.snapshot_due().unwrap_or(Millis::MAX)) => {}
+                }
+            };
+            stop.run_until_cancelled(wait).await;
+        }
+    }
+
+    async fn publish_with(&self, generations: Arc<Generations>) -> Result<(), String> {
+        self.view.clear_snapshot_due();
+        let now = self.clock.now();
+        let peers = self.view.trusted(now);
+        let written = disk::on_own_thread(move || generations.publish(&peers, now).map_err(|e| e.to_string())).await;
+        let written = written.unwrap_or_else(|error| Err(format!("cannot publish: {error}")));
+        self.view.set_fault(Fault::Snapshot, written.as_ref().err().cloned());
+        written
+    }
+}

@@ -1,0 +1,203 @@
+//! The one task that owns the working state. It runs the timers, starts attempts, and commits in
+//! groups: all that changes while one group is being written goes into the next.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use tokio::sync::{mpsc, oneshot};
+use tokio::time::Instant;
+
+use super::attempt::Context;
+use super::jobs::{Jobs, Join};
+use super::roster::Commit;
+use super::{Handle, Refusal, Roster};
+use crate::clock::Millis;
+use crate::disk;
+use crate::status::State;
+use crate::store::Store;
+use crate::view::{Fault, View};
+
+/// Each commit costs a sync. This gathers a busy moment's results, well within what readers notice.
+const COMMIT_SPACING: Duration = Duration::from_millis(40);
+const COMMIT_RETRY: Duration = Duration::from_secs(1);
+/// A smaller step back is ordinary clock discipline.
+const CLOCK_STEP: Millis = 2_000;
+const PRUNE_EVERY: Millis = 3_600_000;
+/// How long attempts that are under way may go on after the daemon is told to stop.
+const DRAIN: Duration = Duration::from_secs(2);
+
+pub(super) type Task = Box<dyn FnOnce(&mut Engine) + Send>;
+pub(super) type Reply<T> = oneshot::Sender<Result<T, Refusal>>;
+type AfterCommit = Box<dyn FnOnce(Result<(), Refusal>) + Send>;
+
+pub(crate) struct Engine {
+    pub(super) roster: Roster,
+    pub(super) jobs: Jobs,
+    pub(super) context: Arc<Context>,
+    pub(super) handle: Handle,
+    pub(super) store: Arc<Mutex<Store>>,
+    /// Each peer is tried once, and not again.
+    pub(super) once: bool,
+    pub(super) committing_since: Option<Instant>,
+    pub(super) idle_waiters: Vec<Reply<()>>,
+    pub(super) drain_until: Option<Instant>,
+    view: Arc<View>,
+    next_commit_at: Instant,
+    after_commit: Vec<AfterCommit>,
+    store_fault: Option<Refusal>,
+    pruned_at: Millis,
+}
+
+impl Engine {
+    /// Stores and serves what `roster` holds, and then runs until [`Handle::stop`].
+    pub fn start(
+        mut roster: Roster,
+        mut store: Store,
+        view: Arc<View>,
+        context: Arc<Context>,
+        once: bool,
+    ) -> Result<(Handle, tokio::task::JoinHandle<()>), crate::store::StoreError> {
+        let Commit { group, served } = roster.take_unsaved();
+        store.commit(&group)?;
+        view.apply(served, &group.events);
+        let (sender, tasks) = mpsc::unbounded_channel();
+        let handle = Handle(sender);
+        let engine = Self {
+            jobs: Jobs::new(context.config.http.max_per_origin),
+            pruned_at: roster.now,
+            roster,
+            context,
+            handle: handle.clone(),
+            store: Arc::new(Mutex::new(store)),
+            once,
+            committing_since: None,
+            idle_waiters: Vec::new(),
+            drain_until: None,
+            view,
+            next_commit_at: Instant::now(),
+            after_commit: Vec::new(),
+            store_fault: None,
+        };
+        Ok((handle, tokio::spawn(engine.run(tasks))))
+    }
+
+    pub(super) fn begin_drain(&mut self) {
+        self.drain_until.get_or_insert(Instant::now() + DRAIN);
+    }
+
+    /// Sends `result` when all that has changed so far is on disk and being served.
+    pub(super) fn reply_once_stored<T: Send + 'static>(&mut self, reply: Reply<T>, result: Result<T, Refusal>) {
+        self.after_commit.push(Box::new(move |stored| _ = reply.send(stored.and(result))));
+    }
+
+    async fn run(mut self, mut tasks: mpsc::UnboundedReceiver<Task>) {
+        let clock = self.context.clock.clone();
+        loop {
+            self.read_clock();
+            self.run_timers();
+            match self.drain_until {
+                None => self.start_attempts(),
+                Some(end) if Instant::now() >= end || !self.jobs.any_running() => self.jobs.cancel_all(),
+                Some(_) => {}
+            }
+            let wants_commit = self.commit_if_due();
+            let saved = self.committing_since.is_none() && (!wants_commit || self.store_fault.is_some());
+            if saved && self.jobs.is_empty() {
+                for waiter in self.idle_waiters.drain(..) {
+                    let _ = waiter.send(self.store_fault.clone().map_or(Ok(()), Err));
+                }
+                if self.drain_until.is_some() {
+                    return;
+                }
+            }
+            tokio::select! {
+                Some(task) = tasks.recv() => {
+                    self.read_clock();
+                    task(&mut self);
+                    self.restart_disturbed();
+                }
+                () = clock.nap_until(self.roster.next_timer()) => {}
+                () = tokio::time::sleep_until(self.next_commit_at), if wants_commit => {}
+            }
+        }
+    }
+
+    fn read_clock(&mut self) {
+        let before = std::mem::replace(&mut self.roster.now, self.context.clock.millis());
+        if self.roster.now < before - CLOCK_STEP {
+            tracing::warn!("the clock stepped back by {}; refreshing every peer", crate::text::span((before - self.roster.now) / 1000));
+            self.roster.make_all_due();
+        }
+    }
+
+    fn run_timers(&mut self) {
+        self.roster.expire();
+        let mut due = Vec::new();
+        while let Some(id) = self.roster.pop_due() {
+            let tracked = self.roster.get(&id).filter(|tracked| !self.once || tracked.progress().tried_at.is_none());
+            due.extend(tracked.map(|tracked| (tracked.expires_at(), id)));
+        }
+        // After a start all are due at once, and those that expire first go first.
+        due.sort_unstable();
+        for (_, id) in due {
+            self.enqueue(id, Vec::new(), Join::Current);
+        }
+        if self.roster.now.abs_diff(self.pruned_at) >= PRUNE_EVERY as u64 {
+            self.pruned_at = self.roster.now;
+            self.roster.prune_removed();
+        }
+    }
+
+    /// An attempt that began before its peer was edited must neither go on nor count.
+    fn restart_disturbed(&mut self) {
+        for id in std::mem::take(&mut self.roster.disturbed) {
+            let waiters = self.jobs.cancel(&id);
+            if !waiters.is_empty() {
+                self.enqueue(id, waiters, Join::Current);
+            }
+        }
+    }
+
+    /// Returns whether there is a commit to make later.
+    fn commit_if_due(&mut self) -> bool {
+        if self.committing_since.is_some() {
+            return false;
+        }
+        if !self.roster.has_unsaved() {
+            self.after_commit.drain(..).for_each(|waiter| waiter(Ok(())));
+            return false;
+        }
+        let hurried = !self.jobs.any_running() && self.store_fault.is_none();
+        if !hurried && Instant::now() < self.next_commit_at {
+            return true;
+        }
+        self.committing_since = Some(Instant::now());
+        let Commit { group, served } = self.roster.take_unsaved();
+        let (group, waiters) = (Arc::new(group), std::mem::take(&mut self.after_commit));
+        let (store, to_store, handle) = (self.store.clone(), group.clone(), self.handle.clone());
+        tokio::spawn(async move {
+            let stored = disk::on_own_thread(move || store.lock().commit(&to_store).map_err(|e| e.to_string())).await;
+            let stored = stored.unwrap_or_else(|error| Err(format!("cannot write the state: {error}")));
+            handle.tell(move |engine| {
+                engine.view.set_fault(Fault::Store, stored.as_ref().err().cloned());
+                engine.end_commit(&group, served, stored.map_err(Refusal::Store));
+                waiters.into_iter().for_each(|waiter| waiter(engine.store_fault.clone().map_or(Ok(()), Err)));
+            });
+        });
+        false
+    }
+
+    fn end_commit(&mut self, group: &crate::store::Group, mut served: crate::view::Changes, stored: Result<(), Refusal>) {
+        self.committing_since = None;
+        self.next_commit_at = Instant::now() + if stored.is_ok() { COMMIT_SPACING } else { COMMIT_RETRY };
+        self.store_fault = stored.err();
+        if self.store_fault.is_none() {
+            return self.view.apply(served, &group.events);
+        }
+        self.roster.return_unsaved(group);
+        // New trust waits for the disk. Taking trust away does not.
+        served.retain(|(_, tracked)| tracked.as_ref().is_none_or(|tracked| tracked.noted_state() != State::Trusted));
+        self.view.apply(served, &[]);
+    }
+}

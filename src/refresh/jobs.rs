@@ -1,0 +1,199 @@
+//! The attempts that are waiting or under way: one at most for each peer.
+
+use std::collections::HashMap;
+use std::panic::AssertUnwindSafe;
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::FutureExt;
+use tokio::task::AbortHandle;
+use url::Position;
+
+use super::attempt::{Context, Outcome};
+use super::engine::{Engine, Reply};
+use super::queue::{Class, Queue, Seat};
+use super::{Handle, Refusal};
+use crate::clock::Millis;
+use crate::sockets::Budget;
+use crate::tracked::{Id, Tracked};
+use crate::trust::Rejection;
+
+/// After this long, a refresh is waiting for the network rather than using a core.
+const PARK_AFTER: Duration = Duration::from_millis(500);
+
+pub(super) struct Jobs {
+    jobs: HashMap<Id, Job>,
+    /// An entry whose ticket is no longer its job's is skipped.
+    queue: Queue<(Id, u64)>,
+    last_ticket: u64,
+    running: usize,
+}
+
+struct Job {
+    ticket: u64,
+    queued_at: Millis,
+    run: Option<Run>,
+    waiters: Vec<Reply<Arc<Tracked>>>,
+    /// These asked after the attempt began, and want one that begins later.
+    late_waiters: Vec<Reply<Arc<Tracked>>>,
+}
+
+struct Run {
+    seat: Seat,
+    started: Millis,
+    task: AbortHandle,
+}
+
+/// Whether an attempt that is already under way will do for a waiter.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Join {
+    Current,
+    Next,
+}
+
+impl Jobs {
+    pub fn new(max_per_origin: usize) -> Self {
+        Self { jobs: HashMap::new(), queue: Queue::new(Budget::current().fetching, max_per_origin), last_ticket: 0, running: 0 }
+    }
+
+    pub fn set_max_per_origin(&mut self, limit: usize) {
+        self.queue.max_per_origin = limit;
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.jobs.is_empty()
+    }
+
+    pub fn any_running(&self) -> bool {
+        self.running > 0
+    }
+
+    pub fn has(&self, id: &str) -> bool {
+        self.jobs.contains_key(id)
+    }
+
+    /// Since when the longest-waiting healthy peer has been due.
+    pub fn oldest_waiting(&self, is_healthy: impl Fn(&str) -> bool) -> Option<Millis> {
+        self.jobs.iter().filter(|(id, job)| job.run.is_none() && is_healthy(id)).map(|(_, job)| job.queued_at).min()
+    }
+
+    /// Ends a job, and returns all who waited for it.
+    pub fn cancel(&mut self, id: &str) -> Vec<Reply<Arc<Tracked>>> {
+        let Some(mut job) = self.jobs.remove(id) else { return Vec::new() };
+        if let Some(run) = job.run {
+            run.task.abort();
+            self.release(run.seat);
+        }
+        job.waiters.extend(job.late_waiters);
+        job.waiters
+    }
+
+    pub fn cancel_all(&mut self) {
+        for id in self.jobs.keys().cloned().collect::<Vec<_>>() {
+            self.cancel(&id);
+        }
+    }
+
+    fn release(&mut self, seat: Seat) {
+        self.running -= 1;
+        self.queue.release(seat);
+    }
+}
+
+impl Engine {
+    /// Queues an attempt unless there is one. Someone who waits for it moves it to the front.
+    pub(super) fn enqueue(&mut self, id: Id, waiters: Vec<Reply<Arc<Tracked>>>, join: Join) {
+        let Some(tracked) = self.roster.get(&id) else {
+            return waiters.into_iter().for_each(|waiter| _ = waiter.send(Err(Refusal::UnknownPeer(id.to_string()))));
+        };
+        let (urgent, is_new, jobs) = (!waiters.is_empty(), !self.jobs.has(&id), &mut self.jobs);
+        let job = jobs.jobs.entry(id.clone()).or_insert_with(|| Job {
+            ticket: 0,
+            queued_at: self.roster.now,
+            run: None,
+            waiters: Vec::new(),
+            late_waiters: Vec::new(),
+        });
+        let promoted = urgent && job.run.is_none() && job.waiters.is_empty();
+        let list = if job.run.is_some() && join == Join::Next { &mut job.late_waiters } else { &mut job.waiters };
+        list.retain(|waiter| !waiter.is_closed());
+        list.extend(waiters);
+        if is_new || promoted {
+            jobs.last_ticket += 1;
+            job.ticket = jobs.last_ticket;
+            let origin = &tracked.location()[..Position::BeforePath];
+            jobs.queue.push(origin, class_of(tracked, urgent), (id, job.ticket), urgent);
+        }
+    }
+
+    pub(super) fn start_attempts(&mut self) {
+        while let Some(((id, ticket), seat)) = self.jobs.queue.next() {
+            let job = self.jobs.jobs.get_mut(&id).filter(|job| job.ticket == ticket);
+            let Some((job, tracked)) = job.zip(self.roster.get(&id)) else {
+                self.jobs.queue.release(seat);
+                continue;
+            };
+            let task = tokio::spawn(run(self.context.clone(), tracked.clone(), self.handle.clone(), id, ticket));
+            job.run = Some(Run { seat, started: self.roster.now, task: task.abort_handle() });
+            self.jobs.running += 1;
+        }
+    }
+
+    fn park(&mut self, id: &str, ticket: u64) {
+        if let Some(Job { run: Some(run), .. }) = self.jobs.jobs.get_mut(id).filter(|job| job.ticket == ticket) {
+            self.jobs.queue.park(&mut run.seat);
+        }
+    }
+
+    fn finish(&mut self, id: Id, ticket: u64, outcome: Outcome) {
+        if self.jobs.jobs.get(&id).is_none_or(|job| job.ticket != ticket) {
+            return;
+        }
+        let Some(Job { run: Some(run), waiters, mut late_waiters, .. }) = self.jobs.jobs.remove(&id) else { return };
+        let slow = run.seat.parked;
+        self.jobs.release(run.seat);
+        let Some(before) = self.roster.get(&id) else { return };
+        if let Err(failure) = &outcome {
+            tracing::debug!(peer = before.peer.name, code = %failure.rejection.code(), "{}", failure.rejection);
+        }
+        let now = self.roster.now;
+        let mut after = Tracked::clone(before).with_outcome(outcome, run.started.min(now), now);
+        after.memory.progress.slow = slow;
+        self.roster.put(after);
+        for waiter in waiters {
+            let result = self.roster.named(&id);
+            self.reply_once_stored(waiter, result);
+        }
+        late_waiters.retain(|waiter| !waiter.is_closed());
+        if !late_waiters.is_empty() {
+            self.enqueue(id, late_waiters, Join::Current);
+        }
+    }
+}
+
+async fn run(context: Arc<Context>, tracked: Arc<Tracked>, engine: Handle, id: Id, ticket: u64) {
+    let mut attempt = std::pin::pin!(AssertUnwindSafe(context.attempt(&tracked)).catch_unwind());
+    let outcome = match tokio::time::timeout(PARK_AFTER, &mut attempt).await {
+        Ok(outcome) => outcome,
+        Err(_) => {
+            let id = id.clone();
+            engine.tell(move |engine| engine.park(&id, ticket));
+            attempt.await
+        }
+    };
+    // A bug that one peer sets off must not keep its slot, or touch any other peer.
+    let bug = |_| Err(Rejection::Malformed("metafresh failed on this answer; please report that".to_owned()).into());
+    let outcome = outcome.unwrap_or_else(bug);
+    engine.tell(move |engine| engine.finish(id, ticket, outcome));
+}
+
+fn class_of(tracked: &Tracked, urgent: bool) -> Class {
+    let progress = tracked.progress();
+    match progress.failures {
+        0 if progress.confirmed_at.is_some() && !progress.slow => Class::Healthy,
+        // One failure is often chance, and its retry must not wait behind peers that always hang.
+        0 | 1 => Class::Doubtful,
+        _ if urgent => Class::Doubtful,
+        _ => Class::Failing,
+    }
+}

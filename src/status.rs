@@ -1,0 +1,158 @@
+//! The status of a peer: one model behind the API, the commands, the metrics and the page.
+
+use serde::{Deserialize, Serialize};
+
+use crate::history::Entry;
+use crate::record::{Kind, Role, Source, words};
+use crate::text::span;
+use crate::tracked::Tracked;
+use crate::trust::{Code, Key, Rejection, UnixTime};
+
+words! {
+    /// Only a trusted peer has a record.
+    State {
+        Pending = "pending",
+        Trusted = "trusted",
+        Expired = "expired",
+        Withdrawn = "withdrawn",
+        Unapproved = "unapproved",
+    }
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Status {
+    pub id: String,
+    pub name: String,
+    pub kind: Kind,
+    pub role: Option<Role>,
+    pub source: Source,
+    pub state: State,
+    pub metadata_url: String,
+    pub issued_at: Option<UnixTime>,
+    pub expires_at: Option<UnixTime>,
+    pub last_success_at: Option<UnixTime>,
+    pub next_refresh_at: Option<UnixTime>,
+    pub failures: u32,
+    pub last_error: Option<LastError>,
+    pub warnings: Vec<String>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct LastError {
+    pub code: Code,
+    pub message: String,
+    pub at: UnixTime,
+}
+
+/// A status, with what `show` adds to it.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Detail {
+    pub status: Status,
+    pub configured_url: String,
+    /// Of the last accepted document, even if that is no longer trusted.
+    pub keys: Vec<KeySummary>,
+    pub chain: Option<Box<serde_json::value::RawValue>>,
+    /// Oldest first.
+    pub history: Vec<Entry>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct KeySummary {
+    pub kid: Option<String>,
+    #[serde(rename = "type")]
+    pub type_name: String,
+    pub thumbprint: String,
+    pub signs_metadata: bool,
+    pub certificate_expires_at: Option<UnixTime>,
+}
+
+impl Status {
+    pub fn of(tracked: &Tracked, now: UnixTime) -> Self {
+        let (peer, progress) = (&tracked.peer, tracked.progress());
+        Self {
+            id: peer.id.clone(),
+            name: peer.name.clone(),
+            kind: peer.kind,
+            role: tracked.role(),
+            source: peer.source,
+            state: tracked.state(now),
+            metadata_url: tracked.location().to_string(),
+            issued_at: tracked.issued_at(),
+            expires_at: tracked.expires_at(),
+            last_success_at: progress.confirmed_at,
+            next_refresh_at: progress.next_refresh_at.map(|millis| millis.div_euclid(1000)),
+            failures: progress.failures,
+            last_error: progress.last_error.clone(),
+            warnings: warnings(tracked),
+        }
+    }
+
+    pub fn is_failing(&self) -> bool {
+        self.state == State::Trusted && self.last_error.is_some()
+    }
+
+    /// The state for people, who need to tell a failing peer from a healthy one.
+    pub fn label(&self) -> &'static str {
+        if self.is_failing() { "failing" } else { self.state.as_str() }
+    }
+
+    /// Sorts what needs attention first, and then what expires first.
+    pub fn urgency(&self) -> (u8, Option<UnixTime>) {
+        let rank = match self.state {
+            State::Expired => 0,
+            State::Pending if self.last_error.is_some() => 1,
+            State::Trusted if self.is_failing() => 2,
+            State::Withdrawn => 3,
+            State::Unapproved => 4,
+            State::Pending => 5,
+            State::Trusted => 6,
+        };
+        (rank, self.expires_at)
+    }
+}
+
+impl LastError {
+    pub fn of(rejection: &Rejection, at: UnixTime) -> Self {
+        // Stored for every failing peer, and long enough for a chain's worth of context.
+        const MAX_MESSAGE_CHARS: usize = 2_000;
+        Self { code: rejection.code(), message: crate::text::shorten(&rejection.to_string(), MAX_MESSAGE_CHARS), at }
+    }
+}
+
+impl Detail {
+    pub fn of(tracked: &Tracked, now: UnixTime) -> Self {
+        let signers = tracked.learned().signers.as_ref().or(tracked.peer.credential.keys.as_ref());
+        let signers = signers.map(|signers| signers.keys()).unwrap_or_default();
+        let summary = |key: &Key| KeySummary {
+            kid: key.kid().map(str::to_owned),
+            type_name: key.type_name(),
+            thumbprint: key.thumbprint(),
+            signs_metadata: signers.iter().any(|signer| signer.material() == key.material()),
+            certificate_expires_at: key.certificate_expiry(),
+        };
+        let document = tracked.document();
+        Self {
+            status: Status::of(tracked, now),
+            configured_url: tracked.peer.metadata_url.to_string(),
+            keys: document.map(|document| document.jwks.keys().iter().map(summary).collect()).unwrap_or_default(),
+            chain: document.and_then(|document| document.chain.clone()),
+            history: tracked.memory.history.to_vec(),
+        }
+    }
+}
+
+fn warnings(tracked: &Tracked) -> Vec<String> {
+    let Some(document) = tracked.document() else { return Vec::new() };
+    let mut warnings = [&document.warnings[..], &document.key_warnings[..]].concat();
+    let least = tracked.peer.timing.min_interval.as_secs() as i64;
+    if let Some(lifetime) = document.not_after.zip(document.issued_at).map(|(exp, iat)| exp - iat)
+        && lifetime < 2 * least
+    {
+        warnings.push(format!(
+            "its documents last only {}, so it may expire between refreshes; lower min_interval ({})",
+            span(lifetime),
+            span(least)
+        ));
+    }
+    warnings
+}

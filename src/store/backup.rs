@@ -1,0 +1,99 @@
+//! All private state as one JSON document: `{"metafresh_backup": 1, "entries": {key: value}}`.
+
+use std::collections::BTreeMap;
+use std::fs;
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+
+use serde::Deserialize;
+use serde_json::value::RawValue;
+
+use super::database::{DATABASE, Database, WITNESS};
+use super::{Contents, FORMAT, Store, StoreError, claim};
+use crate::disk;
+
+/// A backup that was read and found complete.
+pub(crate) struct Backup {
+    entries: BTreeMap<String, Box<RawValue>>,
+    serial: u64,
+    pub peers: usize,
+}
+
+impl Store {
+    pub fn backup(&mut self) -> Result<Vec<u8>, StoreError> {
+        let database = self.database.take().map_or_else(|| self.reopen(), Ok)?;
+        encode(self.database.insert(database), &self.folder)
+    }
+}
+
+/// Backs up the state of a daemon that is not running.
+pub(crate) fn of_folder(folder: &Path) -> Result<Vec<u8>, StoreError> {
+    Database::with_copy(folder, |copy| encode(copy, folder))
+}
+
+impl Backup {
+    pub fn parse(json: &[u8], path: &Path) -> Result<Self, String> {
+        #[derive(Deserialize)]
+        struct File {
+            metafresh_backup: u64,
+            #[serde(default)]
+            entries: BTreeMap<String, Box<RawValue>>,
+        }
+        let unusable = |why: String| format!("{} is not a whole metafresh backup: {why}", path.display());
+        let text = crate::text::decode(json).map_err(|error| unusable(error.to_string()))?;
+        let File { metafresh_backup: found, entries } = serde_json::from_str(&text)
+            .map_err(|error| unusable(format!("it cannot be read past line {}", error.line())))?;
+        if found > FORMAT {
+            return Err(StoreError::Newer { path: path.to_owned(), found }.to_string());
+        }
+        let all = entries.iter().map(|(key, value)| Ok((key.clone(), value.get().into())));
+        match Contents::read(all, path) {
+            Ok(contents) if contents.serial == 0 => Err(unusable("it has no entries".to_owned())),
+            Ok(contents) => Ok(Self { serial: contents.serial, peers: contents.peers.len(), entries }),
+            Err(StoreError::Damaged { why, .. }) => Err(unusable(why)),
+            Err(error) => Err(error.to_string()),
+        }
+    }
+
+    /// Makes this the state in `folder`. Returns where the state that was there went, if any.
+    pub fn restore(self, folder: &Path) -> Result<Option<PathBuf>, StoreError> {
+        let fail = |cause| StoreError::Io { action: "restore into", path: folder.to_owned(), cause };
+        let _lock = claim(folder)?;
+        let staging = tempfile::Builder::new().prefix("before-restore-").tempdir_in(folder).map_err(fail)?;
+        let new = staging.path().join("new");
+        let writes = self.entries.into_iter().map(|(key, value)| (key, Some(value.get().into())));
+        Database::open(&new)?.write(writes.collect(), self.serial)?;
+        disk::await_sled_close(&new.join(DATABASE));
+
+        let staging = staging.keep();
+        let had_state = Database::exists(folder);
+        let swap = || -> std::io::Result<()> {
+            for (from, to) in [(folder, staging.as_path()), (&new, folder)] {
+                for name in [DATABASE, WITNESS].into_iter().filter(|name| from.join(name).exists()) {
+                    fs::rename(from.join(name), to.join(name))?;
+                }
+            }
+            fs::remove_dir_all(if had_state { &new } else { &staging })?;
+            // Root restores for a daemon that runs as the folder's owner.
+            let owner = fs::metadata(folder)?;
+            if rustix::process::geteuid().is_root() {
+                disk::walk(folder, &mut |path, _| std::os::unix::fs::lchown(path, Some(owner.uid()), Some(owner.gid())))?;
+            }
+            disk::sync(folder)
+        };
+        swap().map_err(fail)?;
+        Ok(had_state.then_some(staging))
+    }
+}
+
+fn encode(database: &Database, folder: &Path) -> Result<Vec<u8>, StoreError> {
+    let mut json = format!("{{\"metafresh_backup\":{FORMAT},\"entries\":{{").into_bytes();
+    for (index, entry) in database.entries().enumerate() {
+        let (key, value) = entry.map_err(|why| StoreError::Damaged { path: folder.to_owned(), why })?;
+        let separator = if index == 0 { "" } else { "," };
+        json.extend(format!("{separator}\n{}:", serde_json::Value::from(key)).bytes());
+        json.extend(&*value);
+    }
+    json.extend(b"\n}}\n");
+    Ok(json)
+}

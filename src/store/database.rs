@@ -1,0 +1,135 @@
+//! The sled database in `state_dir`, with the durability and the checks that sled leaves out.
+
+use std::collections::HashSet;
+use std::fs::{self, File};
+use std::io;
+use std::os::unix::fs::FileExt;
+use std::panic::catch_unwind;
+use std::path::{Path, PathBuf};
+
+use super::{Ledger, StoreError};
+use crate::disk;
+
+pub(super) const DATABASE: &str = "private.sled";
+/// Holds the last serial committed. sled drops a damaged end of its log without a word.
+pub(super) const WITNESS: &str = "serial";
+
+/// The daemon keeps its own copy of everything, so sled's cache only has to serve writes.
+const CACHE_BYTES: u64 = 2 << 20;
+
+pub(super) type Entry = Result<(String, sled::IVec), String>;
+
+pub(super) struct Database {
+    folder: PathBuf,
+    sled: sled::Db,
+    synced: HashSet<PathBuf>,
+}
+
+impl Database {
+    pub fn exists(folder: &Path) -> bool {
+        folder.join(DATABASE).exists()
+    }
+
+    pub fn open(folder: &Path) -> Result<Self, StoreError> {
+        let config = sled::Config::new().path(folder.join(DATABASE)).cache_capacity(CACHE_BYTES).flush_every_ms(None);
+        let damaged = |why: String| StoreError::Damaged { path: folder.to_owned(), why };
+        disk::await_sled_close(&folder.join(DATABASE));
+        // sled asserts much of what it reads.
+        match catch_unwind(std::panic::AssertUnwindSafe(|| config.open())) {
+            Ok(Ok(sled)) => Ok(Self { folder: folder.to_owned(), sled, synced: HashSet::new() }),
+            Ok(Err(sled::Error::Io(cause))) if cause.raw_os_error().is_some() => {
+                Err(StoreError::Io { action: "open the state in", path: folder.to_owned(), cause })
+            }
+            Ok(Err(error)) => Err(damaged(error.to_string())),
+            Err(_) => Err(damaged("sled cannot read it".to_owned())),
+        }
+    }
+
+    /// Runs `read` on a private copy, since opening a sled database writes to it.
+    pub fn with_copy<T>(folder: &Path, read: impl FnOnce(&Self) -> Result<T, StoreError>) -> Result<T, StoreError> {
+        let fail = |cause| StoreError::Io { action: "read the state in", path: folder.to_owned(), cause };
+        let scratch = tempfile::tempdir().map_err(fail)?;
+        let copy = scratch.path().join("state");
+        disk::create_folder(&copy, 0o700).map_err(fail)?;
+        let source = folder.join(DATABASE);
+        disk::walk(&source, &mut |path, is_folder| {
+            let target = copy.join(path.strip_prefix(folder).map_err(io::Error::other)?);
+            fs::create_dir_all(target.parent().unwrap_or(&copy))?;
+            if is_folder { fs::create_dir_all(target) } else { fs::copy(path, target).map(drop) }
+        })
+        .map_err(fail)?;
+        let database = Self { folder: folder.to_owned(), ..Self::open(&copy)? };
+        database.check_witness(database.serial()?)?;
+        read(&database)
+    }
+
+    /// Every key and value, in the order of the keys.
+    pub fn entries(&self) -> impl Iterator<Item = Entry> {
+        let mut entries = self.sled.iter();
+        std::iter::from_fn(move || match catch_unwind(std::panic::AssertUnwindSafe(|| entries.next())) {
+            Ok(entry) => Some(entry?.map_err(|error| error.to_string()).and_then(|(key, value)| {
+                Ok((String::from_utf8(key.to_vec()).map_err(|_| "a key is not text")?, value))
+            })),
+            Err(_) => Some(Err("sled cannot read it".to_owned())),
+        })
+    }
+
+    pub fn serial(&self) -> Result<u64, StoreError> {
+        let ledger = self.sled.get("ledger").map_err(|error| self.damaged(error.to_string()))?;
+        Ok(ledger.and_then(|json| serde_json::from_slice::<Ledger>(&json).ok()).unwrap_or_default().serial)
+    }
+
+    /// The witness is written after a commit, so it can lag behind the database but never lead.
+    pub fn check_witness(&self, serial: u64) -> Result<(), StoreError> {
+        let witness = fs::read_to_string(self.folder.join(WITNESS)).ok().and_then(|text| text.trim().parse().ok());
+        match witness {
+            Some(witness) if serial < witness => {
+                Err(self.damaged(format!("it ends at commit {serial}, but {witness} were made")))
+            }
+            _ => Ok(()),
+        }
+    }
+
+    /// Applies all of `writes` or none, and returns when they would survive a power cut.
+    pub fn write(&mut self, writes: Vec<(String, Option<Vec<u8>>)>, serial: u64) -> Result<(), StoreError> {
+        let mut batch = sled::Batch::default();
+        for (key, value) in writes {
+            match value {
+                Some(value) => batch.insert(key.into_bytes(), value),
+                None => batch.remove(key.into_bytes()),
+            }
+        }
+        let written = self.sled.apply_batch(batch).and_then(|()| self.sled.flush()).map_err(io::Error::from);
+        written.and_then(|_| self.sync()).and_then(|()| self.witness(serial)).map_err(|cause| StoreError::Io {
+            action: "write the state in",
+            path: self.folder.clone(),
+            cause,
+        })
+    }
+
+    /// On Linux sled's flush neither empties the drive's cache nor covers its files of large values.
+    fn sync(&mut self) -> io::Result<()> {
+        let database = self.folder.join(DATABASE);
+        let blobs = database.join("blobs");
+        let mut present = fs::read_dir(&blobs)?.map(|blob| Ok(blob?.path())).collect::<io::Result<HashSet<_>>>()?;
+        present.extend([self.folder.clone(), database.clone(), database.join("conf")]);
+        let new: Vec<&PathBuf> = present.difference(&self.synced).collect();
+        for path in new.iter().copied().chain(new.first().map(|_| &blobs)) {
+            match disk::sync(path) {
+                Err(error) if error.kind() == io::ErrorKind::NotFound => {}
+                synced => synced?,
+            }
+        }
+        self.synced = present;
+        File::open(database.join("db"))?.sync_data()
+    }
+
+    fn witness(&self, serial: u64) -> io::Result<()> {
+        let file = File::options().write(true).create(true).truncate(false).open(self.folder.join(WITNESS))?;
+        file.write_all_at(format!("{serial:20}\n").as_bytes(), 0)
+    }
+
+    fn damaged(&self, why: String) -> StoreError {
+        StoreError::Damaged { path: self.folder.clone(), why }
+    }
+}

@@ -1,0 +1,217 @@
+//! Private state in sled. A group of changes is on disk whole or not at all, and a folder that
+//! has lost a commit is refused: starting afresh would trust retired keys and replayed documents.
+//!
+//! One tree holds JSON values under these keys:
+//!
+//! | Key | Value |
+//! |---|---|
+//! | `format`, `ledger` | The format version; the commit serial and the number of peers |
+//! | `k/<id>`, `p/<id>`, `h/<id>` | A peer's knowledge, progress and history |
+//! | `e/<last seq>` | The events of one commit |
+//! | `v/<name>` | The vault: what registration and federations keep |
+
+pub(crate) mod backup;
+mod contents;
+mod database;
+
+use std::collections::{HashSet, VecDeque};
+use std::fs::{self, File, Permissions};
+use std::os::unix::fs::PermissionsExt;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+use serde_json::value::RawValue;
+
+pub(crate) use contents::Contents;
+use database::Database;
+
+use crate::disk;
+use crate::history::Event;
+use crate::tracked::{Id, Memory};
+
+const FORMAT: u64 = 1;
+
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum StoreError {
+    #[error("another metafresh daemon is already using the state_dir {}", .0.display())]
+    InUse(PathBuf),
+    #[error(
+        "{} has format {found}, and this metafresh reads up to format {FORMAT}; upgrade metafresh",
+        path.display()
+    )]
+    Newer { path: PathBuf, found: u64 },
+    #[error(
+        "the state in {} is damaged: {why}. Bring it back with `metafresh restore`. To start afresh \
+         from the configured keys, move that folder and publish_dir away",
+        path.display()
+    )]
+    Damaged { path: PathBuf, why: String },
+    #[error("cannot {action} {}: {cause}", path.display())]
+    Io { action: &'static str, path: PathBuf, cause: std::io::Error },
+}
+
+pub(crate) struct Store {
+    folder: PathBuf,
+    /// Closed after a failed commit, since sled then refuses all work until it is reopened.
+    database: Option<Database>,
+    serial: u64,
+    on_disk: HashSet<Id>,
+    /// The last sequence number in each stored group of events.
+    event_groups: VecDeque<u64>,
+    _lock: File,
+}
+
+/// Changes that are committed together.
+#[derive(Default)]
+pub(crate) struct Group {
+    pub peers: Vec<PeerWrite>,
+    pub vault: Vec<(String, Option<Arc<RawValue>>)>,
+    pub events: Vec<Arc<Event>>,
+}
+
+pub(crate) struct PeerWrite {
+    pub id: Id,
+    /// Absent to delete the peer.
+    pub memory: Option<Memory>,
+    pub parts: Parts,
+}
+
+/// Which parts of a peer's memory have changed.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Parts {
+    pub knowledge: bool,
+    pub progress: bool,
+    pub history: bool,
+}
+
+#[derive(Default, Serialize, Deserialize)]
+struct Ledger {
+    serial: u64,
+    peers: usize,
+}
+
+impl Parts {
+    pub const ALL: Self = Self { knowledge: true, progress: true, history: true };
+}
+
+impl Store {
+    /// Locks `folder`, which is made if need be, and reads all that it holds.
+    pub fn open(folder: &Path) -> Result<(Self, Contents), StoreError> {
+        let lock = claim(folder)?;
+        let database = Database::open(folder)?;
+        let contents = Contents::read(database.entries(), folder)?;
+        database.check_witness(contents.serial)?;
+        let store = Self {
+            folder: folder.to_owned(),
+            database: Some(database),
+            serial: contents.serial,
+            on_disk: contents.peers.keys().cloned().collect(),
+            event_groups: contents.event_groups.clone(),
+            _lock: lock,
+        };
+        Ok((store, contents))
+    }
+
+    /// Whether anything was ever committed in `folder`, as far as a look at it can tell.
+    pub fn exists(folder: &Path) -> bool {
+        Database::exists(folder)
+    }
+
+    /// Reads a copy, so that a command run as root leaves no file that the daemon cannot open.
+    pub fn peek(folder: &Path) -> Result<Contents, StoreError> {
+        Database::with_copy(folder, |copy| Contents::read(copy.entries(), folder))
+    }
+
+    pub fn commit(&mut self, group: &Group) -> Result<(), StoreError> {
+        let mut writes = Writes::default();
+        let mut peers = self.on_disk.len();
+        let mut stored = Vec::new();
+        for PeerWrite { id, memory, parts } in &group.peers {
+            let is_new = !self.on_disk.contains(id);
+            match memory {
+                // Until it is tried, the configuration says all there is to say.
+                Some(memory) if is_new && is_blank(memory) => continue,
+                Some(memory) => writes.put_peer(id, memory, if is_new { Parts::ALL } else { *parts }),
+                None => writes.0.extend(["k", "p", "h"].map(|part| (format!("{part}/{id}"), None))),
+            }
+            if is_new == memory.is_some() {
+                peers = if is_new { peers + 1 } else { peers - 1 };
+                stored.push((id, is_new));
+            }
+        }
+        for (name, value) in &group.vault {
+            writes.0.push((format!("v/{name}"), value.as_ref().map(|value| value.get().into())));
+        }
+        let outdated = self.put_events(&group.events, &mut writes);
+        if writes.0.is_empty() && self.serial > 0 {
+            return Ok(());
+        }
+        writes.put("format".to_owned(), &FORMAT);
+        writes.put("ledger".to_owned(), &Ledger { serial: self.serial + 1, peers });
+        let mut database = self.database.take().map_or_else(|| self.reopen(), Ok)?;
+        database.write(writes.0, self.serial + 1)?;
+
+        self.database = Some(database);
+        self.serial += 1;
+        for (id, is_new) in stored {
+            _ = if is_new { self.on_disk.insert(id.clone()) } else { self.on_disk.remove(id) };
+        }
+        self.event_groups.drain(..outdated);
+        self.event_groups.extend(group.events.last().map(|event| event.seq));
+        Ok(())
+    }
+
+    /// Returns how many older groups this deletes.
+    fn put_events(&self, events: &[Arc<Event>], writes: &mut Writes) -> usize {
+        let Some(last) = events.last() else { return 0 };
+        let key = |seq: u64| format!("e/{seq:020}");
+        writes.put(key(last.seq), &&events[events.len().saturating_sub(Event::KEPT)..]);
+        let outdated = self.event_groups.partition_point(|seq| seq + Event::KEPT as u64 <= last.seq);
+        writes.0.extend(self.event_groups.iter().take(outdated).map(|seq| (key(*seq), None)));
+        outdated
+    }
+
+    /// The commit that failed may be on disk after all. The next one repeats it, so either is right.
+    fn reopen(&self) -> Result<Database, StoreError> {
+        let database = Database::open(&self.folder)?;
+        database.check_witness(database.serial()?)?;
+        Ok(database)
+    }
+}
+
+#[derive(Default)]
+struct Writes(Vec<(String, Option<Vec<u8>>)>);
+
+impl Writes {
+    fn put(&mut self, key: String, value: &impl Serialize) {
+        let json: Box<str> = crate::trust::json::to_raw(value).into();
+        self.0.push((key, Some(json.into_boxed_bytes().into_vec())));
+    }
+
+    fn put_peer(&mut self, id: &str, memory: &Memory, parts: Parts) {
+        if parts.knowledge {
+            self.put(format!("k/{id}"), &memory.knowledge);
+        }
+        if parts.progress {
+            self.put(format!("p/{id}"), &memory.progress);
+        }
+        if parts.history {
+            self.put(format!("h/{id}"), &memory.history);
+        }
+    }
+}
+
+fn is_blank(memory: &Memory) -> bool {
+    memory.history.is_empty() && memory.knowledge.definition.is_none() && memory.knowledge.document.is_none()
+}
+
+/// Makes `folder` private, and takes its lock.
+fn claim(folder: &Path) -> Result<File, StoreError> {
+    let fail = |cause| StoreError::Io { action: "use the state_dir", path: folder.to_owned(), cause };
+    disk::create_folder(folder, 0o700).map_err(fail)?;
+    if fs::metadata(folder).map_err(fail)?.permissions().mode() & 0o077 != 0 {
+        fs::set_permissions(folder, Permissions::from_mode(0o700)).map_err(fail)?;
+    }
+    disk::lock(&folder.join("lock")).map_err(fail)?.ok_or_else(|| StoreError::InUse(folder.to_owned()))
+}

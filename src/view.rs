@@ -1,0 +1,143 @@
+//! What is being served: the committed peers and events. Only the engine writes here, and every
+//! output reads here, so they all agree.
+
+use std::collections::{BTreeMap, HashMap, VecDeque};
+use std::ops::Bound;
+use std::sync::Arc;
+
+use parking_lot::{Mutex, RwLock};
+use tokio::sync::watch;
+
+use crate::clock::Millis;
+use crate::history::{Event, Happening};
+use crate::publish;
+use crate::status::State;
+use crate::tracked::{Id, Tracked};
+use crate::trust::UnixTime;
+
+/// Peers as they now are. One without a value is no longer tracked.
+pub(crate) type Changes = Vec<(Id, Option<Arc<Tracked>>)>;
+
+pub(crate) struct View {
+    served: RwLock<Served>,
+    faults: Mutex<BTreeMap<Fault, String>>,
+    changed: watch::Sender<()>,
+    clock: crate::clock::Clock,
+}
+
+/// A part of the daemon that can fail by itself.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Fault {
+    Store,
+    Snapshot,
+    /// The last reload was refused.
+    Config,
+}
+
+#[derive(Default)]
+struct Served {
+    peers: BTreeMap<Id, Arc<Tracked>>,
+    names: HashMap<String, Id>,
+    events: VecDeque<Arc<Event>>,
+    snapshot_due: Option<Millis>,
+}
+
+impl View {
+    pub fn new(stored_events: Vec<Arc<Event>>, clock: crate::clock::Clock) -> Self {
+        let served = Served { events: stored_events.into(), snapshot_due: Some(Millis::MIN), ..Served::default() };
+        Self { served: RwLock::new(served), faults: Mutex::default(), changed: watch::Sender::new(()), clock }
+    }
+
+    /// Looks a peer up by identifier or name.
+    pub fn find(&self, peer: &str) -> Option<Arc<Tracked>> {
+        let served = self.served.read();
+        served.peers.get(peer).or_else(|| served.peers.get(served.names.get(peer)?)).cloned()
+    }
+
+    /// Every peer, in the order of their identifiers.
+    pub fn all(&self) -> Vec<Arc<Tracked>> {
+        self.served.read().peers.values().cloned().collect()
+    }
+
+    pub fn trusted(&self, now: UnixTime) -> Vec<Arc<Tracked>> {
+        self.page(None, usize::MAX, |tracked| tracked.state(now) == State::Trusted)
+    }
+
+    /// The first `limit` wanted peers whose identifiers sort behind `after`.
+    pub fn page(&self, after: Option<&str>, limit: usize, wanted: impl Fn(&Tracked) -> bool) -> Vec<Arc<Tracked>> {
+        let served = self.served.read();
+        let rest = served.peers.range::<str, _>((after.map_or(Bound::Unbounded, Bound::Excluded), Bound::Unbounded));
+        rest.map(|(_, tracked)| tracked).filter(|tracked| wanted(tracked)).take(limit).cloned().collect()
+    }
+
+    /// The events since `seq`, or `None` if some are no longer kept or `seq` is not one of ours.
+    pub fn events_after(&self, seq: u64) -> Option<Vec<Arc<Event>>> {
+        let events = &self.served.read().events;
+        let missed = events.back().map_or(0, |last| last.seq).checked_sub(seq)?;
+        let start = events.len().checked_sub(missed.try_into().ok()?)?;
+        let missed: Vec<_> = events.range(start..).cloned().collect();
+        missed.first().is_none_or(|first| first.seq == seq + 1).then_some(missed)
+    }
+
+    /// Wakes after each commit. A subscriber that is slow only misses wake-ups.
+    pub fn subscribe(&self) -> watch::Receiver<()> {
+        self.changed.subscribe()
+    }
+
+    /// What is wrong, besides peers.
+    pub fn faults(&self) -> Vec<(Fault, String)> {
+        self.faults.lock().clone().into_iter().collect()
+    }
+
+    /// Sets or clears a fault, and logs it if that is news.
+    pub fn set_fault(&self, fault: Fault, message: Option<String>) {
+        let mut faults = self.faults.lock();
+        match message {
+            Some(message) if faults.get(&fault) != Some(&message) => {
+                tracing::error!("{message}");
+                faults.insert(fault, message);
+            }
+            None if let Some(old) = faults.remove(&fault) => tracing::info!("resolved: {old}"),
+            _ => {}
+        }
+    }
+
+    pub fn snapshot_due(&self) -> Option<Millis> {
+        self.served.read().snapshot_due
+    }
+
+    /// Called before the peers are read for a snapshot, so that no later change is missed.
+    pub fn clear_snapshot_due(&self) {
+        self.served.write().snapshot_due = None;
+    }
+
+    pub fn apply(&self, changes: Changes, events: &[Arc<Event>]) {
+        let now = self.clock.millis();
+        let mut guard = self.served.write();
+        let served = &mut *guard;
+        for (id, after) in changes {
+            let before = served.peers.remove(&id);
+            let due = publish::deadline(before.as_deref(), after.as_deref(), now);
+            served.snapshot_due = served.snapshot_due.into_iter().chain(due).min();
+            if let Some(before) = before.filter(|before| served.names.get(&before.peer.name) == Some(&id)) {
+                served.names.remove(&before.peer.name);
+            }
+            if let Some(after) = after {
+                served.names.insert(after.peer.name.clone(), id.clone());
+                served.peers.insert(id, after);
+            }
+        }
+        served.events.extend(events[events.len().saturating_sub(Event::KEPT)..].iter().cloned());
+        served.events.drain(..served.events.len().saturating_sub(Event::KEPT));
+        drop(guard);
+        self.changed.send_replace(());
+        events.iter().for_each(|event| log(event));
+    }
+}
+
+fn log(Event { event, name, detail, .. }: &Event) {
+    match event {
+        Happening::Failing | Happening::Expired | Happening::Withdrawn => tracing::warn!(peer = name, %event, "{name}: {event}: {detail}"),
+        _ => tracing::info!(peer = name, %event, "{name}: {event}: {detail}"),
+    }
+}
