@@ -29,12 +29,20 @@ pub(crate) fn create_folder(path: &Path, mode: u32) -> io::Result<()> {
 
 /// Locks `path` until the file is dropped, or returns `None` if another process holds it.
 pub(crate) fn lock(path: &Path) -> io::Result<Option<File>> {
-    let file = File::options().read(true).write(true).create(true).truncate(false).mode(0o600).open(path)?;
+    let file = File::options()
+        .read(true)
+        .write(true)
+        .create(true)
+        .truncate(false)
+        .mode(0o600)
+        .open(path)?;
     // A process that was just killed, or a child between fork and exec, holds it for a moment.
     for _ in 0..25 {
         match file.try_lock() {
             Ok(()) => return Ok(Some(file)),
-            Err(TryLockError::WouldBlock) => std::thread::sleep(std::time::Duration::from_millis(20)),
+            Err(TryLockError::WouldBlock) => {
+                std::thread::sleep(std::time::Duration::from_millis(20))
+            }
             Err(TryLockError::Error(error)) => return Err(error),
         }
     }
@@ -71,7 +79,9 @@ pub(crate) async fn on_own_thread<T: Send + 'static>(
     work: impl FnOnce() -> T + Send + 'static,
 ) -> io::Result<T> {
     let (sender, result) = tokio::sync::oneshot::channel();
-    std::thread::Builder::new().name("disk".to_owned()).spawn(move || sender.send(work()).is_ok())?;
+    std::thread::Builder::new()
+        .name("disk".to_owned())
+        .spawn(move || sender.send(work()).is_ok())?;
     result.await.map_err(|_| io::Error::other("the thread that did the work panicked"))
 }
 

@@ -56,4 +56,7 @@ mod tracked;
 mod view;
 
 #[cfg(feature = "daemon")]
-pub use {clock::Clock, daemon::{Daemon, DaemonError}};
+pub use {
+    clock::Clock,
+    daemon::{Daemon, DaemonError},
+};

@@ -22,7 +22,11 @@ impl Budget {
     /// The upper bounds keep memory in check where files are plentiful.
     fn within(files: u64) -> Self {
         let quarter = (files.saturating_sub(RESERVED_FILES) / 4).clamp(4, 4_096) as usize;
-        Self { fetching: (quarter * 3 / 2).min(2_048), idle: (quarter / 2).min(256), serving: quarter }
+        Self {
+            fetching: (quarter * 3 / 2).min(2_048),
+            idle: (quarter / 2).min(256),
+            serving: quarter,
+        }
     }
 }
 

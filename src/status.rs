@@ -115,7 +115,11 @@ impl LastError {
     pub fn of(rejection: &Rejection, at: UnixTime) -> Self {
         // Stored for every failing peer, and long enough for a chain's worth of context.
         const MAX_MESSAGE_CHARS: usize = 2_000;
-        Self { code: rejection.code(), message: crate::text::shorten(&rejection.to_string(), MAX_MESSAGE_CHARS), at }
+        Self {
+            code: rejection.code(),
+            message: crate::text::shorten(&rejection.to_string(), MAX_MESSAGE_CHARS),
+            at,
+        }
     }
 }
 
@@ -134,7 +138,9 @@ impl Detail {
         Self {
             status: Status::of(tracked, now),
             configured_url: tracked.peer.metadata_url.to_string(),
-            keys: document.map(|document| document.jwks.keys().iter().map(summary).collect()).unwrap_or_default(),
+            keys: document
+                .map(|document| document.jwks.keys().iter().map(summary).collect())
+                .unwrap_or_default(),
             chain: document.and_then(|document| document.chain.clone()),
             history: tracked.memory.history.to_vec(),
         }

@@ -100,7 +100,11 @@ impl Tracked {
             learned: Learned::default(),
             document: None,
         };
-        let memory = Memory { knowledge: Arc::new(knowledge), progress: Progress::default(), history: Arc::default() };
+        let memory = Memory {
+            knowledge: Arc::new(knowledge),
+            progress: Progress::default(),
+            history: Arc::default(),
+        };
         Self { peer, memory }
     }
 
@@ -160,7 +164,9 @@ impl Tracked {
 
     pub fn state(&self, now: UnixTime) -> State {
         match self.noted_state() {
-            State::Trusted if self.expires_at().is_none_or(|expiry| now >= expiry) => State::Expired,
+            State::Trusted if self.expires_at().is_none_or(|expiry| now >= expiry) => {
+                State::Expired
+            }
             state => state,
         }
     }
@@ -186,7 +192,8 @@ impl Tracked {
     /// All of the record that a mere renewal leaves as it is.
     pub fn substance(&self) -> Option<impl PartialEq + Serialize + '_> {
         let (peer, document) = (&self.peer, self.document()?);
-        let about = (&peer.id, &peer.name, peer.kind, peer.source, self.role(), self.location().as_str());
+        let about =
+            (&peer.id, &peer.name, peer.kind, peer.source, self.role(), self.location().as_str());
         Some((about, document.trust, document.content, &document.jwks))
     }
 }

@@ -44,8 +44,17 @@ struct Served {
 
 impl View {
     pub fn new(stored_events: Vec<Arc<Event>>, clock: crate::clock::Clock) -> Self {
-        let served = Served { events: stored_events.into(), snapshot_due: Some(Millis::MIN), ..Served::default() };
-        Self { served: RwLock::new(served), faults: Mutex::default(), changed: watch::Sender::new(()), clock }
+        let served = Served {
+            events: stored_events.into(),
+            snapshot_due: Some(Millis::MIN),
+            ..Served::default()
+        };
+        Self {
+            served: RwLock::new(served),
+            faults: Mutex::default(),
+            changed: watch::Sender::new(()),
+            clock,
+        }
     }
 
     /// Looks a peer up by identifier or name.
@@ -64,10 +73,21 @@ impl View {
     }
 
     /// The first `limit` wanted peers whose identifiers sort behind `after`.
-    pub fn page(&self, after: Option<&str>, limit: usize, wanted: impl Fn(&Tracked) -> bool) -> Vec<Arc<Tracked>> {
+    pub fn page(
+        &self,
+        after: Option<&str>,
+        limit: usize,
+        wanted: impl Fn(&Tracked) -> bool,
+    ) -> Vec<Arc<Tracked>> {
         let served = self.served.read();
-        let rest = served.peers.range::<str, _>((after.map_or(Bound::Unbounded, Bound::Excluded), Bound::Unbounded));
-        rest.map(|(_, tracked)| tracked).filter(|tracked| wanted(tracked)).take(limit).cloned().collect()
+        let rest = served
+            .peers
+            .range::<str, _>((after.map_or(Bound::Unbounded, Bound::Excluded), Bound::Unbounded));
+        rest.map(|(_, tracked)| tracked)
+            .filter(|tracked| wanted(tracked))
+            .take(limit)
+            .cloned()
+            .collect()
     }
 
     /// The events since `seq`, or `None` if some are no longer kept or `seq` is not one of ours.
@@ -119,7 +139,9 @@ impl View {
             let before = served.peers.remove(&id);
             let due = publish::deadline(before.as_deref(), after.as_deref(), now);
             served.snapshot_due = served.snapshot_due.into_iter().chain(due).min();
-            if let Some(before) = before.filter(|before| served.names.get(&before.peer.name) == Some(&id)) {
+            if let Some(before) =
+                before.filter(|before| served.names.get(&before.peer.name) == Some(&id))
+            {
                 served.names.remove(&before.peer.name);
             }
             if let Some(after) = after {
@@ -137,7 +159,9 @@ impl View {
 
 fn log(Event { event, name, detail, .. }: &Event) {
     match event {
-        Happening::Failing | Happening::Expired | Happening::Withdrawn => tracing::warn!(peer = name, %event, "{name}: {event}: {detail}"),
+        Happening::Failing | Happening::Expired | Happening::Withdrawn => {
+            tracing::warn!(peer = name, %event, "{name}: {event}: {detail}")
+        }
         _ => tracing::info!(peer = name, %event, "{name}: {event}: {detail}"),
     }
 }

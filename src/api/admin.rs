@@ -92,7 +92,13 @@ pub(crate) async fn serve(listener: UnixListener, services: Arc<Services>) {
     while let Some(accepted) = services.stop.run_until_cancelled(listener.accept()).await {
         match accepted {
             Ok((stream, _)) => {
-                services.tasks.spawn(serve_connection(stream, router.clone(), None, HEADER_TIMEOUT, services.stop.clone()));
+                services.tasks.spawn(serve_connection(
+                    stream,
+                    router.clone(),
+                    None,
+                    HEADER_TIMEOUT,
+                    services.stop.clone(),
+                ));
             }
             Err(_) => tokio::time::sleep(ACCEPT_RETRY).await,
         }
@@ -102,7 +108,11 @@ pub(crate) async fn serve(listener: UnixListener, services: Arc<Services>) {
 pub(crate) fn overview(services: &Services) -> Overview {
     let now = services.clock.now();
     let peers = services.view.all().iter().map(|tracked| Status::of(tracked, now)).collect();
-    Overview { now, peers, faults: services.view.faults().into_iter().map(|(_, message)| message).collect() }
+    Overview {
+        now,
+        peers,
+        faults: services.view.faults().into_iter().map(|(_, message)| message).collect(),
+    }
 }
 
 async fn status(State(services): Shared) -> Json<Overview> {
@@ -120,7 +130,10 @@ async fn refresh(State(services): Shared, Json(About { peer, .. }): Json<About>)
     Ok(Json(Status::of(&tracked, services.clock.now())))
 }
 
-async fn relocate(State(services): Shared, Json(About { peer, url }): Json<About>) -> Answer<Status> {
+async fn relocate(
+    State(services): Shared,
+    Json(About { peer, url }): Json<About>,
+) -> Answer<Status> {
     let id = services.engine.change(move |roster| roster.relocate(&peer, url)).await?;
     refresh(State(services), Json(About { peer: id.to_string(), url: None })).await
 }

@@ -29,7 +29,9 @@ impl From<Refusal> for Problem {
         let (status, code) = match refusal {
             Refusal::UnknownPeer(_) => (StatusCode::NOT_FOUND, "unknown_peer"),
             Refusal::Invalid(_) => (StatusCode::BAD_REQUEST, "bad_request"),
-            Refusal::Store(_) | Refusal::Stopping => (StatusCode::SERVICE_UNAVAILABLE, "unavailable"),
+            Refusal::Store(_) | Refusal::Stopping => {
+                (StatusCode::SERVICE_UNAVAILABLE, "unavailable")
+            }
         };
         Self::new(status, code, refusal.to_string())
     }
@@ -37,7 +39,8 @@ impl From<Refusal> for Problem {
 
 impl IntoResponse for Problem {
     fn into_response(self) -> Response {
-        let headers = [(header::CACHE_CONTROL, "no-store"), (header::X_CONTENT_TYPE_OPTIONS, "nosniff")];
+        let headers =
+            [(header::CACHE_CONTROL, "no-store"), (header::X_CONTENT_TYPE_OPTIONS, "nosniff")];
         (self.status, headers, Json(self)).into_response()
     }
 }
@@ -50,13 +53,20 @@ pub(super) fn json(request: &HeaderMap, value: &impl Serialize) -> Response {
 /// Caches must ask each time, since trust can end at any moment. The ETag makes asking cheap.
 pub(super) fn tagged(request: &HeaderMap, digest: Digest, body: impl FnOnce() -> Body) -> Response {
     let etag = format!("\"{digest}\"");
-    let offered = request.get_all(header::IF_NONE_MATCH).iter().filter_map(|line| line.to_str().ok());
-    let held = offered.flat_map(|line| line.split(',')).any(|tag| [&etag, "*"].contains(&tag.trim().trim_start_matches("W/")));
+    let offered =
+        request.get_all(header::IF_NONE_MATCH).iter().filter_map(|line| line.to_str().ok());
+    let held = offered
+        .flat_map(|line| line.split(','))
+        .any(|tag| [&etag, "*"].contains(&tag.trim().trim_start_matches("W/")));
     let headers = [
         (header::ETAG, etag.as_str()),
         (header::CACHE_CONTROL, "no-cache"),
         (header::CONTENT_TYPE, "application/json"),
         (header::X_CONTENT_TYPE_OPTIONS, "nosniff"),
     ];
-    if held { (StatusCode::NOT_MODIFIED, headers).into_response() } else { (headers, body()).into_response() }
+    if held {
+        (StatusCode::NOT_MODIFIED, headers).into_response()
+    } else {
+        (headers, body()).into_response()
+    }
 }

@@ -25,7 +25,9 @@ pub(super) async fn alive(State(services): State<Arc<Services>>) -> Response {
 pub(super) fn readiness() -> MethodRouter<Arc<Services>> {
     let ready = Arc::new(AtomicBool::new(false));
     get(async move |State(services): State<Arc<Services>>| {
-        let untried = |tracked: &Tracked| tracked.document().is_none() && tracked.progress().last_error.is_none();
+        let untried = |tracked: &Tracked| {
+            tracked.document().is_none() && tracked.progress().last_error.is_none()
+        };
         if ready.load(Ordering::Relaxed) || services.view.page(None, 1, untried).is_empty() {
             ready.store(true, Ordering::Relaxed);
             return verdict(None);
@@ -36,5 +38,6 @@ pub(super) fn readiness() -> MethodRouter<Arc<Services>> {
 
 fn verdict(fault: Option<&str>) -> Response {
     let status = if fault.is_some() { StatusCode::SERVICE_UNAVAILABLE } else { StatusCode::OK };
-    (status, [(header::CACHE_CONTROL, "no-store")], format!("{}\n", fault.unwrap_or("ok"))).into_response()
+    (status, [(header::CACHE_CONTROL, "no-store")], format!("{}\n", fault.unwrap_or("ok")))
+        .into_response()
 }

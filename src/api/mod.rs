@@ -23,7 +23,10 @@ use crate::daemon::Services;
 const HEADER_TIMEOUT: Duration = Duration::from_secs(65);
 
 pub(crate) async fn serve_api(listener: tokio::net::TcpListener, services: Arc<Services>) {
-    let limits = serve::Limits { header_timeout: HEADER_TIMEOUT, connections: crate::sockets::Budget::current().serving };
+    let limits = serve::Limits {
+        header_timeout: HEADER_TIMEOUT,
+        connections: crate::sockets::Budget::current().serving,
+    };
     let tls = || services.config().api.tls.clone();
     serve::serve_tcp(listener, router(&services), tls, limits, &services).await;
 }

@@ -27,12 +27,18 @@ pub(super) async fn all(
     filter: Result<Query<Filter>, QueryRejection>,
     request: HeaderMap,
 ) -> Result<Response, Problem> {
-    let Query(Filter { state, limit, after }) = filter.map_err(|error| Refusal::Invalid(error.body_text()))?;
+    let Query(Filter { state, limit, after }) =
+        filter.map_err(|error| Refusal::Invalid(error.body_text()))?;
     let (view, now) = (&services.view, services.clock.now());
-    let after = after.map(|after| view.find(&after).map_or(after, |tracked| tracked.peer.id.clone()));
-    let wanted = |tracked: &crate::tracked::Tracked| state.is_none_or(|state| tracked.state(now) == state);
+    let after =
+        after.map(|after| view.find(&after).map_or(after, |tracked| tracked.peer.id.clone()));
+    let wanted =
+        |tracked: &crate::tracked::Tracked| state.is_none_or(|state| tracked.state(now) == state);
     let page = view.page(after.as_deref(), limit.map_or(usize::MAX, usize::from), wanted);
-    Ok(answer::json(&request, &page.iter().map(|tracked| Status::of(tracked, now)).collect::<Vec<_>>()))
+    Ok(answer::json(
+        &request,
+        &page.iter().map(|tracked| Status::of(tracked, now)).collect::<Vec<_>>(),
+    ))
 }
 
 pub(super) async fn one(

@@ -35,7 +35,11 @@ pub(crate) struct Limits {
 
 pub(crate) fn bind(address: SocketAddr, setting: &str) -> anyhow::Result<TcpListener> {
     let bind = || {
-        let socket = if address.is_ipv4() { tokio::net::TcpSocket::new_v4() } else { tokio::net::TcpSocket::new_v6() }?;
+        let socket = if address.is_ipv4() {
+            tokio::net::TcpSocket::new_v4()
+        } else {
+            tokio::net::TcpSocket::new_v6()
+        }?;
         socket.set_reuseaddr(true)?;
         socket.bind(address)?;
         socket.listen(1_024)
@@ -63,7 +67,8 @@ pub(crate) async fn serve_tcp(
         services.tasks.spawn(async move {
             let _slot = slot;
             let Some(tls) = tls else {
-                return serve_connection(stream, router, Some(from), limits.header_timeout, stop).await;
+                return serve_connection(stream, router, Some(from), limits.header_timeout, stop)
+                    .await;
             };
             let handshake = timeout(HANDSHAKE_TIMEOUT, TlsAcceptor::from(tls).accept(stream));
             if let Some(Ok(Ok(stream))) = stop.run_until_cancelled(handshake).await {
@@ -88,7 +93,10 @@ pub(super) async fn serve_connection(
         router.call(request)
     });
     let mut builder = hyper::server::conn::http1::Builder::new();
-    builder.timer(TokioTimer::new()).header_read_timeout(header_timeout).max_buf_size(MAX_HEADER_BYTES);
+    builder
+        .timer(TokioTimer::new())
+        .header_read_timeout(header_timeout)
+        .max_buf_size(MAX_HEADER_BYTES);
     let mut connection = std::pin::pin!(builder.serve_connection(TokioIo::new(stream), service));
     // A client's error ends its connection, and is no news to the operator.
     if stop.run_until_cancelled(connection.as_mut()).await.is_none() {

@@ -11,13 +11,27 @@ use base64::prelude::{BASE64_STANDARD, Engine};
 use super::Problem;
 use crate::daemon::Services;
 
-pub(super) async fn require(State(services): State<Arc<Services>>, request: Request, next: Next) -> Response {
+pub(super) async fn require(
+    State(services): State<Arc<Services>>,
+    request: Request,
+    next: Next,
+) -> Response {
     let config = services.config();
-    if config.api.token.as_ref().is_none_or(|token| offered(request.headers()).is_some_and(|o| token.matches(&o))) {
+    if config
+        .api
+        .token
+        .as_ref()
+        .is_none_or(|token| offered(request.headers()).is_some_and(|o| token.matches(&o)))
+    {
         return next.run(request).await;
     }
-    let challenges = ["Bearer", "Basic realm=\"metafresh\""].map(|challenge| (header::WWW_AUTHENTICATE, challenge));
-    let problem = Problem::new(StatusCode::UNAUTHORIZED, "unauthorized", "send the token in [api] token_file");
+    let challenges = ["Bearer", "Basic realm=\"metafresh\""]
+        .map(|challenge| (header::WWW_AUTHENTICATE, challenge));
+    let problem = Problem::new(
+        StatusCode::UNAUTHORIZED,
+        "unauthorized",
+        "send the token in [api] token_file",
+    );
     (AppendHeaders(challenges), problem).into_response()
 }
 

@@ -40,7 +40,11 @@ pub(super) async fn one(
     let tracked = services.view.find(&peer).ok_or(Refusal::UnknownPeer(peer))?;
     let now = services.clock.now();
     let record = tracked.record(now).ok_or_else(|| {
-        Problem::new(StatusCode::NOT_FOUND, "not_trusted", format!("{} is {}", tracked.peer.name, tracked.state(now)))
+        Problem::new(
+            StatusCode::NOT_FOUND,
+            "not_trusted",
+            format!("{} is {}", tracked.peer.name, tracked.state(now)),
+        )
     })?;
     Ok(answer::json(&request, &record))
 }

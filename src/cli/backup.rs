@@ -28,7 +28,9 @@ pub(super) async fn main(Args { file }: Args, config: &ConfigFile) -> anyhow::Re
     // A backup that could not be restored must not replace one that can.
     let peers = Backup::parse(&json, &state_dir).map_err(anyhow::Error::msg)?.peers;
     if file.as_os_str() == "-" {
-        std::io::stdout().write_all(&json).map_err(|error| anyhow::anyhow!("cannot write the backup: {error}"))?;
+        std::io::stdout()
+            .write_all(&json)
+            .map_err(|error| anyhow::anyhow!("cannot write the backup: {error}"))?;
         return Ok(ExitCode::SUCCESS);
     }
     // Renaming over a device such as /dev/stdout would replace it.
@@ -37,7 +39,8 @@ pub(super) async fn main(Args { file }: Args, config: &ConfigFile) -> anyhow::Re
         "{} is not a regular file; use - for standard output",
         file.display()
     );
-    crate::disk::replace(&file, 0o600, &json).with_context(|| format!("cannot write {}", file.display()))?;
+    crate::disk::replace(&file, 0o600, &json)
+        .with_context(|| format!("cannot write {}", file.display()))?;
     say!("Wrote {} (peers: {peers}). It holds secrets, so keep it private.", file.display())?;
     Ok(ExitCode::SUCCESS)
 }

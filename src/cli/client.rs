@@ -40,7 +40,11 @@ impl Client {
         });
         let socket = match reached {
             Ok(socket) => socket,
-            Err(error) if matches!(error.kind(), ErrorKind::NotFound | ErrorKind::ConnectionRefused) => return Ok(None),
+            Err(error)
+                if matches!(error.kind(), ErrorKind::NotFound | ErrorKind::ConnectionRefused) =>
+            {
+                return Ok(None);
+            }
             Err(error) => {
                 return Err(error).context(format!(
                     "cannot reach the daemon in {} (run this as root or as the daemon's user)",
@@ -48,21 +52,36 @@ impl Client {
                 ));
             }
         };
-        let builder = reqwest::Client::builder().unix_socket(socket.path.as_path()).no_proxy().timeout(TIMEOUT);
+        let builder = reqwest::Client::builder()
+            .unix_socket(socket.path.as_path())
+            .no_proxy()
+            .timeout(TIMEOUT);
         Ok(Some(Self { http: builder.tls_certs_only([]).build()?, _socket: socket }))
     }
 
-    pub async fn call<T: DeserializeOwned>(&self, route: &str, request: &impl Serialize) -> anyhow::Result<T> {
+    pub async fn call<T: DeserializeOwned>(
+        &self,
+        route: &str,
+        request: &impl Serialize,
+    ) -> anyhow::Result<T> {
         serde_json::from_slice(&self.call_for_bytes(route, request).await?)
             .context("cannot read the daemon's answer; is it another version of metafresh?")
     }
 
-    pub async fn call_for_bytes(&self, route: &str, request: &impl Serialize) -> anyhow::Result<Vec<u8>> {
+    pub async fn call_for_bytes(
+        &self,
+        route: &str,
+        request: &impl Serialize,
+    ) -> anyhow::Result<Vec<u8>> {
         let exchange = async {
-            let response = self.http.post(format!("http://daemon/{route}")).json(request).send().await?;
+            let response =
+                self.http.post(format!("http://daemon/{route}")).json(request).send().await?;
             Ok((response.status(), response.bytes().await?))
         };
-        let (status, body) = exchange.await.map_err(reqwest::Error::without_url).context("the daemon did not answer")?;
+        let (status, body) = exchange
+            .await
+            .map_err(reqwest::Error::without_url)
+            .context("the daemon did not answer")?;
         if status.is_success() {
             return Ok(body.into());
         }
@@ -79,7 +98,10 @@ pub(super) fn stored_roster(config: &ConfigFile) -> anyhow::Result<Roster> {
     if !Store::exists(&config.state_dir) {
         return Err(NotRunning(config.state_dir).into());
     }
-    let roster = Roster::resume(Store::peek(&config.state_dir)?, &config, Clock::system().millis())?;
-    eprintln!("warning: the daemon is not running, so nothing is being refreshed; this is its stored state");
+    let roster =
+        Roster::resume(Store::peek(&config.state_dir)?, &config, Clock::system().millis())?;
+    eprintln!(
+        "warning: the daemon is not running, so nothing is being refreshed; this is its stored state"
+    );
     Ok(roster)
 }

@@ -34,18 +34,26 @@ pub(super) async fn main(args: Args, config: &ConfigFile) -> anyhow::Result<Exit
     args.options.print(verdict, context.clock.now())
 }
 
-async fn judge(Args { url, options }: &Args, context: &Context) -> anyhow::Result<Result<Tracked, Rejection>> {
+async fn judge(
+    Args { url, options }: &Args,
+    context: &Context,
+) -> anyhow::Result<Result<Tracked, Rejection>> {
     let config = &context.config;
     if let Some(peer) = config.peers.iter().find(|peer| [&peer.id, &peer.name].contains(&url)) {
         return Ok(attempt(Tracked::new(peer.clone()), context).await);
     }
-    let parsed = Url::parse(url).context("the URL must be whole, such as https://provider.example.org")?;
+    let parsed =
+        Url::parse(url).context("the URL must be whole, such as https://provider.example.org")?;
     address::check_typed(&parsed, config.http.allow_http).map_err(anyhow::Error::msg)?;
     let issuer = url.strip_suffix("/.well-known/openid-configuration");
     let may_be_identifier = options.id.is_none() && !url.contains("/.well-known/");
     let tracked = match (options.kind, issuer) {
-        (None | Some(Kind::Oidc), Some(issuer)) => options.peer(options.id.as_deref().unwrap_or(issuer), Kind::Oidc, Some(url), config)?,
-        (Some(kind @ (Kind::Oidc | Kind::Oauth | Kind::Resource | Kind::Federation)), _) if may_be_identifier => {
+        (None | Some(Kind::Oidc), Some(issuer)) => {
+            options.peer(options.id.as_deref().unwrap_or(issuer), Kind::Oidc, Some(url), config)?
+        }
+        (Some(kind @ (Kind::Oidc | Kind::Oauth | Kind::Resource | Kind::Federation)), _)
+            if may_be_identifier =>
+        {
             options.peer(url, kind, None, config)?
         }
         (None, _) if may_be_identifier && !options.has_credential() && parsed.query().is_none() => {
@@ -54,7 +62,13 @@ async fn judge(Args { url, options }: &Args, context: &Context) -> anyhow::Resul
                     tracing::debug!(target: STEP, "no OpenID discovery there, so trying the URL itself");
                     // If the URL itself is no document either, it was meant as an issuer.
                     let second = judge_document(&parsed, options, context).await?;
-                    Ok(second.map_err(|second| if [Code::HttpStatus, Code::Malformed].contains(&second.code()) { first } else { second }))
+                    Ok(second.map_err(|second| {
+                        if [Code::HttpStatus, Code::Malformed].contains(&second.code()) {
+                            first
+                        } else {
+                            second
+                        }
+                    }))
                 }
                 verdict => Ok(verdict),
             };
@@ -65,10 +79,18 @@ async fn judge(Args { url, options }: &Args, context: &Context) -> anyhow::Resul
 }
 
 /// Looks at the document first, unless the options say what it is.
-async fn judge_document(url: &Url, options: &Options, context: &Context) -> anyhow::Result<Result<Tracked, Rejection>> {
+async fn judge_document(
+    url: &Url,
+    options: &Options,
+    context: &Context,
+) -> anyhow::Result<Result<Tracked, Rejection>> {
     let mut body = Vec::new();
     if options.kind.is_none() || options.id.is_none() {
-        let accept = if options.has_credential() { "application/jwt, application/json;q=0.5" } else { ACCEPT_ANY };
+        let accept = if options.has_credential() {
+            "application/jwt, application/json;q=0.5"
+        } else {
+            ACCEPT_ANY
+        };
         body = match context.fetcher.send(Request::get(url, Some(url), accept)).await {
             Ok(response) if response.status == 200 => response.body,
             Ok(response) => return Ok(Err(response.refusal())),

@@ -15,20 +15,33 @@ pub(super) enum Format {
 }
 
 pub(super) fn start(format: Format, level: LevelFilter) -> anyhow::Result<()> {
-    let lines = tracing_subscriber::fmt::layer().with_writer(std::io::stderr).with_target(false).log_internal_errors(false);
+    let lines = tracing_subscriber::fmt::layer()
+        .with_writer(std::io::stderr)
+        .with_target(false)
+        .log_internal_errors(false);
     let layer = match format {
-        Format::Text => lines.with_ansi(std::io::stderr().is_terminal() && std::env::var_os("NO_COLOR").is_none()).boxed(),
+        Format::Text => lines
+            .with_ansi(std::io::stderr().is_terminal() && std::env::var_os("NO_COLOR").is_none())
+            .boxed(),
         Format::Json => lines.json().flatten_event(true).boxed(),
-        Format::Journald => tracing_journald::layer().context("cannot reach journald")?.with_field_prefix(None).boxed(),
+        Format::Journald => tracing_journald::layer()
+            .context("cannot reach journald")?
+            .with_field_prefix(None)
+            .boxed(),
     };
     // Our own lines only: libraries log whole URLs, and a query may hold a secret.
-    Ok(tracing_subscriber::registry().with(layer).with(Targets::new().with_target("metafresh", level)).try_init()?)
+    Ok(tracing_subscriber::registry()
+        .with(layer)
+        .with(Targets::new().with_target("metafresh", level))
+        .try_init()?)
 }
 
 /// Prints each step of a refresh on standard error.
 pub(super) fn print_steps() -> anyhow::Result<()> {
     let lines = tracing_subscriber::fmt::layer().with_writer(std::io::stderr).with_ansi(false);
     let lines = lines.without_time().with_level(false).with_target(false);
-    let steps = Targets::new().with_target("metafresh", LevelFilter::WARN).with_target(crate::fetch::STEP, LevelFilter::DEBUG);
+    let steps = Targets::new()
+        .with_target("metafresh", LevelFilter::WARN)
+        .with_target(crate::fetch::STEP, LevelFilter::DEBUG);
     Ok(tracing_subscriber::registry().with(lines).with(steps).try_init()?)
 }

@@ -38,7 +38,11 @@ use locate::ConfigFile;
 
 /// Keeps OpenID Connect peers' metadata and keys fresh, verified and readable by other services.
 #[derive(Parser)]
-#[command(name = "metafresh", version, after_help = "New here? `metafresh demo` needs no set-up and no network.")]
+#[command(
+    name = "metafresh",
+    version,
+    after_help = "New here? `metafresh demo` needs no set-up and no network."
+)]
 struct Cli {
     /// The configuration file [default: /etc/metafresh/config.toml]
     #[arg(long, short, global = true, value_name = "FILE", env = "METAFRESH_CONFIG")]
@@ -92,7 +96,10 @@ pub fn main() -> ExitCode {
         result
     });
     result.unwrap_or_else(|error| {
-        if error.downcast_ref::<std::io::Error>().is_some_and(|e| e.kind() == std::io::ErrorKind::BrokenPipe) {
+        if error
+            .downcast_ref::<std::io::Error>()
+            .is_some_and(|e| e.kind() == std::io::ErrorKind::BrokenPipe)
+        {
             return ExitCode::SUCCESS;
         }
         eprintln!("error: {}", crate::text::printable(&crate::text::causes(error.as_ref())));

@@ -42,10 +42,19 @@ impl Options {
     }
 
     /// A peer for the document `body`. What the options leave open is read from it, unverified.
-    pub fn peer_for(&self, body: &[u8], url: Option<&str>, config: &Config) -> anyhow::Result<Tracked> {
+    pub fn peer_for(
+        &self,
+        body: &[u8],
+        url: Option<&str>,
+        config: &Config,
+    ) -> anyhow::Result<Tracked> {
         let (body, depth) = (json::trim(body), Rules::default().max_depth);
         let signed = body.starts_with(b"ey");
-        let claims = if signed { Jws::parse(body).and_then(|jws| jws.claims(depth)) } else { json::parse_object(body, depth) };
+        let claims = if signed {
+            Jws::parse(body).and_then(|jws| jws.claims(depth))
+        } else {
+            json::parse_object(body, depth)
+        };
         let claims = claims.unwrap_or_default();
         let has = |member| claims.contains_key(member);
         let kind = self.kind.unwrap_or(match () {
@@ -56,17 +65,28 @@ impl Options {
             () if has("issuer") && !has("jwks") => Kind::Oauth,
             () => Kind::Json,
         });
-        let members: &[&str] = if kind == Kind::Resource { &["resource"] } else { &["issuer", "iss", "client_id"] };
+        let members: &[&str] =
+            if kind == Kind::Resource { &["resource"] } else { &["issuer", "iss", "client_id"] };
         let named = members.iter().find_map(|member| claims.get(*member).and_then(Value::as_str));
-        let named = named.filter(|id| !id.is_empty() && id.trim() == *id && !id.contains(char::is_control));
+        let named =
+            named.filter(|id| !id.is_empty() && id.trim() == *id && !id.contains(char::is_control));
         let id = self.id.as_deref().or(named).or(url).unwrap_or("unnamed");
         // A file is taken to come from where it says, so that its own origin is not refused.
-        let own = id.parse().ok().filter(|id| crate::trust::address::check_typed(id, config.http.allow_http).is_ok());
+        let own = id
+            .parse()
+            .ok()
+            .filter(|id| crate::trust::address::check_typed(id, config.http.allow_http).is_ok());
         let url = url.or(own.as_ref().map(url::Url::as_str)).unwrap_or("https://file.invalid/");
         self.peer(id, kind, Some(url), config)
     }
 
-    pub fn peer(&self, id: &str, kind: Kind, url: Option<&str>, config: &Config) -> anyhow::Result<Tracked> {
+    pub fn peer(
+        &self,
+        id: &str,
+        kind: Kind,
+        url: Option<&str>,
+        config: &Config,
+    ) -> anyhow::Result<Tracked> {
         anyhow::ensure!(
             kind != Kind::Jwt || self.has_credential(),
             "a signed document needs --key-file, --secret-file or --first-use"
@@ -80,14 +100,24 @@ impl Options {
             trust: self.first_use.then_some(PeerEntry::FIRST_USE),
             ..PeerEntry::default()
         };
-        let peer = entry.load(&working_folder(""), &config.refresh, &config.http).map_err(anyhow::Error::msg)?;
+        let peer = entry
+            .load(&working_folder(""), &config.refresh, &config.http)
+            .map_err(anyhow::Error::msg)?;
         Ok(Tracked::new(Arc::new(peer)))
     }
 
-    pub fn print(&self, verdict: Result<Tracked, Rejection>, now: UnixTime) -> anyhow::Result<ExitCode> {
+    pub fn print(
+        &self,
+        verdict: Result<Tracked, Rejection>,
+        now: UnixTime,
+    ) -> anyhow::Result<ExitCode> {
         match &verdict {
-            Ok(tracked) if self.json => say!("{}", serde_json::to_string_pretty(&tracked.record(now))?)?,
-            Err(why) if self.json => say!("{:#}", json!({ "code": why.code(), "message": why.to_string() }))?,
+            Ok(tracked) if self.json => {
+                say!("{}", serde_json::to_string_pretty(&tracked.record(now))?)?
+            }
+            Err(why) if self.json => {
+                say!("{:#}", json!({ "code": why.code(), "message": why.to_string() }))?
+            }
             Ok(tracked) => {
                 let mut detail = Detail::of(tracked, now);
                 (detail.status.next_refresh_at, detail.status.last_success_at) = (None, None);

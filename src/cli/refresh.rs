@@ -17,17 +17,30 @@ pub(super) struct Args {
     json: bool,
 }
 
-pub(super) async fn main(Args { peer, json }: Args, config: &ConfigFile) -> anyhow::Result<ExitCode> {
-    let status: Status = Client::connect(config)?.call("refresh", &About { peer, url: None }).await?;
+pub(super) async fn main(
+    Args { peer, json }: Args,
+    config: &ConfigFile,
+) -> anyhow::Result<ExitCode> {
+    let status: Status =
+        Client::connect(config)?.call("refresh", &About { peer, url: None }).await?;
     say!("{}", if json { serde_json::to_string_pretty(&status)? } else { result(&status) })?;
     Ok(exit_code(status.last_error.is_none()))
 }
 
 pub(super) fn result(status: &Status) -> String {
     let until = status.expires_at.filter(|_| status.state == crate::status::State::Trusted);
-    let standing = format!("{}{}", status.state, until.map(|at| format!(" until {}", date(at))).unwrap_or_default());
+    let standing = format!(
+        "{}{}",
+        status.state,
+        until.map(|at| format!(" until {}", date(at))).unwrap_or_default()
+    );
     match &status.last_error {
         None => format!("{}: {standing}", status.name),
-        Some(error) => format!("{}: {}: {}\nIt is {standing}.", status.name, error.code, printable(&error.message)),
+        Some(error) => format!(
+            "{}: {}: {}\nIt is {standing}.",
+            status.name,
+            error.code,
+            printable(&error.message)
+        ),
     }
 }

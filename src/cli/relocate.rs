@@ -17,7 +17,10 @@ pub(super) struct Args {
     url: Option<Url>,
 }
 
-pub(super) async fn main(Args { peer, url }: Args, config: &ConfigFile) -> anyhow::Result<ExitCode> {
+pub(super) async fn main(
+    Args { peer, url }: Args,
+    config: &ConfigFile,
+) -> anyhow::Result<ExitCode> {
     let status: Status = Client::connect(config)?.call("relocate", &About { peer, url }).await?;
     say!("{} is now fetched from {}", status.name, status.metadata_url)?;
     say!("{}", super::refresh::result(&status))?;

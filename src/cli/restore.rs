@@ -17,7 +17,9 @@ pub(super) struct Args {
 
 pub(super) fn main(Args { file }: &Args, config: &ConfigFile) -> anyhow::Result<ExitCode> {
     let state_dir = config.state_dir()?;
-    let json = Zeroizing::new(std::fs::read(file).with_context(|| format!("cannot read {}", file.display()))?);
+    let json = Zeroizing::new(
+        std::fs::read(file).with_context(|| format!("cannot read {}", file.display()))?,
+    );
     let backup = Backup::parse(&json, file).map_err(anyhow::Error::msg)?;
     let peers = backup.peers;
     let replaced = backup.restore(&state_dir)?;

@@ -30,7 +30,13 @@ pub(super) struct Args {
     /// Refresh each peer once, publish and exit; exits 1 if a peer is then pending or expired
     #[arg(long)]
     once: bool,
-    #[arg(long, value_enum, value_name = "FORMAT", default_value = "text", env = "METAFRESH_LOG_FORMAT")]
+    #[arg(
+        long,
+        value_enum,
+        value_name = "FORMAT",
+        default_value = "text",
+        env = "METAFRESH_LOG_FORMAT"
+    )]
     log_format: logging::Format,
     /// error, warn, info or debug [default: info, or warn with --once]
     #[arg(long, value_name = "LEVEL", env = "METAFRESH_LOG")]
@@ -39,14 +45,18 @@ pub(super) struct Args {
 
 pub(super) async fn main(args: Args, config: &ConfigFile) -> anyhow::Result<ExitCode> {
     let signals = signals::listen()?;
-    let (mode, level) = if args.once { (Mode::Once, LevelFilter::WARN) } else { (Mode::Serve, LevelFilter::INFO) };
+    let (mode, level) =
+        if args.once { (Mode::Once, LevelFilter::WARN) } else { (Mode::Serve, LevelFilter::INFO) };
     logging::start(args.log_format, args.log_level.unwrap_or(level))?;
     crate::sockets::raise_file_limit();
     let daemon = if args.peer.is_empty() {
         let path = config.path()?;
         Daemon::start_with(Arc::new(move || Config::load(&path)), Clock::system(), mode).await?
     } else {
-        anyhow::ensure!(config.0.is_none(), "--peer takes the place of a configuration file; add a [[peer]] to the file instead");
+        anyhow::ensure!(
+            config.0.is_none(),
+            "--peer takes the place of a configuration file; add a [[peer]] to the file instead"
+        );
         start_without_file(&args, mode).await?
     };
     match mode {
@@ -56,15 +66,20 @@ pub(super) async fn main(args: Args, config: &ConfigFile) -> anyhow::Result<Exit
 }
 
 async fn start_without_file(args: &Args, mode: Mode) -> anyhow::Result<Daemon> {
-    let mut text = "# Written by `metafresh run --peer`.\nstate_dir = \"state\"\npublish_dir = \"public\"\n".to_owned();
+    let mut text =
+        "# Written by `metafresh run --peer`.\nstate_dir = \"state\"\npublish_dir = \"public\"\n"
+            .to_owned();
     text.extend(args.listen.map(|listen| format!("\n[api]\nlisten = \"{listen}\"\n")));
-    text.extend(args.peer.iter().map(|id| format!("\n[[peer]]\nid = {}\n", toml::Value::from(id.as_str()))));
+    text.extend(
+        args.peer.iter().map(|id| format!("\n[[peer]]\nid = {}\n", toml::Value::from(id.as_str()))),
+    );
     let path: PathBuf = locate::user_config()?;
     let origin = Origin::new(&path, text.clone());
     let load: Loader = Arc::new(move || Config::parse(&origin).map_err(|error| error.at("--peer")));
     let daemon = Daemon::start_with(load, Clock::system(), mode).await?;
     // Only now, when no other daemon can be using it.
-    crate::disk::replace(&path, 0o644, text.as_bytes()).with_context(|| format!("cannot write {}", path.display()))?;
+    crate::disk::replace(&path, 0o644, text.as_bytes())
+        .with_context(|| format!("cannot write {}", path.display()))?;
     Ok(daemon)
 }
 
@@ -111,12 +126,18 @@ async fn once(daemon: Daemon, mut signals: UnboundedReceiver<Signal>) -> anyhow:
     daemon.stop().await?;
     let finished = finished.transpose()?.is_some();
     let (peers, now) = (services.view.all(), services.clock.now());
-    let count = |states: &[State]| peers.iter().filter(|tracked| states.contains(&tracked.state(now))).count();
+    let count = |states: &[State]| {
+        peers.iter().filter(|tracked| states.contains(&tracked.state(now))).count()
+    };
     let failed = peers.iter().filter(|tracked| tracked.progress().last_error.is_some()).count();
     let clear = if std::io::stdout().is_terminal() { "\r\x1b[K" } else { "" };
     let link = services.config().publish_dir.join("trusted.sled");
     let trusted = count(&[State::Trusted]);
-    say!("{clear}{trusted} of {} peers trusted, {failed} failed to refresh; published to {}", peers.len(), link.display())?;
+    say!(
+        "{clear}{trusted} of {} peers trusted, {failed} failed to refresh; published to {}",
+        peers.len(),
+        link.display()
+    )?;
     Ok(exit_code(!finished || count(&[State::Pending, State::Expired]) == 0))
 }
 

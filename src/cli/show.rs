@@ -20,7 +20,10 @@ pub(super) struct Args {
     json: bool,
 }
 
-pub(super) async fn main(Args { peer, json }: Args, config: &ConfigFile) -> anyhow::Result<ExitCode> {
+pub(super) async fn main(
+    Args { peer, json }: Args,
+    config: &ConfigFile,
+) -> anyhow::Result<ExitCode> {
     let Shown { now, detail } = match Client::if_running(&config.state_dir()?)? {
         Some(client) => client.call("show", &About { peer, url: None }).await?,
         None => {
@@ -53,30 +56,51 @@ pub(super) fn print(detail: &Detail, now: UnixTime) -> std::io::Result<()> {
 }
 
 fn facts(Detail { status, configured_url, .. }: &Detail, now: UnixTime) -> Vec<String> {
-    let time = |at: Option<UnixTime>| at.map(|time| format!("{} ({})", date(time), relative(at, now)));
+    let time =
+        |at: Option<UnixTime>| at.map(|time| format!("{} ({})", date(time), relative(at, now)));
     let role = status.role.map(|role| format!(", {role}")).unwrap_or_default();
     let error = status.last_error.as_ref();
     let facts = [
         ("name", Some(status.name.clone())),
         ("id", Some(status.id.clone())),
         ("kind", Some(format!("{}{role}, from {}", status.kind, status.source))),
-        ("state", Some(if status.is_failing() { "trusted, but failing" } else { status.label() }.to_owned())),
+        (
+            "state",
+            Some(
+                if status.is_failing() { "trusted, but failing" } else { status.label() }
+                    .to_owned(),
+            ),
+        ),
         ("location", Some(status.metadata_url.clone())),
         ("moved from", Some(configured_url.clone()).filter(|url| *url != status.metadata_url)),
         ("issued", time(status.issued_at)),
         ("expires", time(status.expires_at)),
         ("last success", time(status.last_success_at)),
         ("next refresh", time(status.next_refresh_at)),
-        ("failures", error.map(|error| format!("{} in a row, the last {}", status.failures, relative(Some(error.at), now)))),
+        (
+            "failures",
+            error.map(|error| {
+                format!("{} in a row, the last {}", status.failures, relative(Some(error.at), now))
+            }),
+        ),
         ("error", error.map(|error| format!("{}: {}", error.code, error.message))),
     ];
     let warnings = status.warnings.iter().map(|warning| ("warning", Some(warning.clone())));
-    facts.into_iter().chain(warnings).filter_map(|(label, value)| Some(format!("{label:14}{}", value?))).collect()
+    facts
+        .into_iter()
+        .chain(warnings)
+        .filter_map(|(label, value)| Some(format!("{label:14}{}", value?)))
+        .collect()
 }
 
 fn key_line(key: &KeySummary) -> String {
     let mut line = format!("  {:9} {}", key.type_name, key.thumbprint);
-    line.extend(key.kid.as_deref().filter(|kid| *kid != key.thumbprint).map(|kid| format!("  kid {}", Quoted(kid))));
+    line.extend(
+        key.kid
+            .as_deref()
+            .filter(|kid| *kid != key.thumbprint)
+            .map(|kid| format!("  kid {}", Quoted(kid))),
+    );
     line.extend(key.signs_metadata.then_some("  (may sign metadata)"));
     line.extend(key.certificate_expires_at.map(|at| format!("  (certificate until {})", date(at))));
     line
@@ -86,7 +110,9 @@ fn entry_lines(entry: &Entry) -> Vec<String> {
     let mut lines = vec![format!("  {}  {:16} {}", date(entry.at), entry.event, entry.detail)];
     for change in &entry.changes {
         for (sign, value) in [('-', &change.before), ('+', &change.after)] {
-            lines.extend(value.as_ref().map(|value| format!("      {sign} {}: {value}", change.member)));
+            lines.extend(
+                value.as_ref().map(|value| format!("      {sign} {}: {value}", change.member)),
+            );
         }
     }
     lines

@@ -24,7 +24,10 @@ pub(super) async fn main(args: Args, config: &ConfigFile) -> anyhow::Result<Exit
         Some(client) => client.call("status", &()).await?,
         None => {
             let roster = stored_roster(config)?;
-            let peers = roster.all().map(|tracked| Status { next_refresh_at: None, ..Status::of(tracked, roster.now()) });
+            let peers = roster.all().map(|tracked| Status {
+                next_refresh_at: None,
+                ..Status::of(tracked, roster.now())
+            });
             Overview { now: roster.now(), peers: peers.collect(), faults: Vec::new() }
         }
     };
@@ -45,8 +48,16 @@ pub(crate) fn table(Overview { now, peers, .. }: &mut Overview) -> String {
     let mut rows = vec![["NAME", "KIND", "STATE", "EXPIRES", "REFRESH", "NOTE"].map(str::to_owned)];
     let mut counts: Vec<(&str, usize)> = Vec::new();
     for status in &*peers {
-        let [expires, next] = [status.expires_at, status.next_refresh_at.map(|at| at.max(*now))].map(|at| relative(at, *now));
-        rows.push([printable(&status.name), status.kind.to_string(), status.label().to_owned(), expires, next, note(status)]);
+        let [expires, next] = [status.expires_at, status.next_refresh_at.map(|at| at.max(*now))]
+            .map(|at| relative(at, *now));
+        rows.push([
+            printable(&status.name),
+            status.kind.to_string(),
+            status.label().to_owned(),
+            expires,
+            next,
+            note(status),
+        ]);
         match counts.iter_mut().find(|(label, _)| *label == status.label()) {
             Some((_, count)) => *count += 1,
             None => counts.push((status.label(), 1)),
@@ -55,12 +66,15 @@ pub(crate) fn table(Overview { now, peers, .. }: &mut Overview) -> String {
     if counts.is_empty() {
         return "No peers are tracked. Add a [[peer]] to the configuration, and reload.".to_owned();
     }
-    let widths: [usize; 6] = std::array::from_fn(|column| rows.iter().map(|row| row[column].len()).max().unwrap_or(0));
+    let widths: [usize; 6] =
+        std::array::from_fn(|column| rows.iter().map(|row| row[column].len()).max().unwrap_or(0));
     let line = |row: &[String; 6]| {
-        let cells: String = row.iter().zip(widths).map(|(cell, width)| format!("{cell:width$}  ")).collect();
+        let cells: String =
+            row.iter().zip(widths).map(|(cell, width)| format!("{cell:width$}  ")).collect();
         format!("{}\n", cells.trim_end())
     };
-    let counts: Vec<String> = counts.iter().map(|(label, count)| format!("{count} {label}")).collect();
+    let counts: Vec<String> =
+        counts.iter().map(|(label, count)| format!("{count} {label}")).collect();
     format!("{}\n{}", rows.iter().map(line).collect::<String>(), counts.join(", "))
 }
 
@@ -78,6 +92,10 @@ fn sort(peers: &mut [Status]) {
 }
 
 fn note(status: &Status) -> String {
-    let error = status.last_error.as_ref().map(|error| format!("{}: {}", error.code, error.message));
-    shorten(&printable(&error.or_else(|| status.warnings.first().cloned()).unwrap_or_default()), MAX_NOTE_CHARS)
+    let error =
+        status.last_error.as_ref().map(|error| format!("{}: {}", error.code, error.message));
+    shorten(
+        &printable(&error.or_else(|| status.warnings.first().cloned()).unwrap_or_default()),
+        MAX_NOTE_CHARS,
+    )
 }

@@ -23,29 +23,47 @@ pub(super) struct Args {
     options: Options,
 }
 
-pub(super) fn main(Args { file, at, options }: &Args, config: &ConfigFile) -> anyhow::Result<ExitCode> {
+pub(super) fn main(
+    Args { file, at, options }: &Args,
+    config: &ConfigFile,
+) -> anyhow::Result<ExitCode> {
     let config = settings(config)?;
     let now = at.unwrap_or_else(|| Clock::system().now());
-    let body = match read(file, config.http.max_bytes).with_context(|| format!("cannot read {}", file.display()))? {
+    let body = match read(file, config.http.max_bytes)
+        .with_context(|| format!("cannot read {}", file.display()))?
+    {
         Ok(body) => body,
         Err(rejection) => return options.print(Err(rejection), now),
     };
     let tracked = options.peer_for(body.as_bytes(), None, &config)?;
-    let case = Case { peer: &tracked.peer, known: tracked.learned(), rules: &config.http.rules(), now };
+    let case =
+        Case { peer: &tracked.peer, known: tracked.learned(), rules: &config.http.rules(), now };
     let verified = trust::judge(case, body.as_bytes()).map(|verdict| match verdict {
         Verdict::Verified(verified) => verified,
         Verdict::AwaitingKeys(awaiting) => awaiting.without_keys(),
     });
     let accept = |verified| Ok(Accepted { verified: Some(verified), seen: Default::default() });
-    options.print(verified.map(|verified| tracked.with_outcome(accept(verified), now * 1000, now * 1000)), now)
+    options.print(
+        verified.map(|verified| tracked.with_outcome(accept(verified), now * 1000, now * 1000)),
+        now,
+    )
 }
 
 fn read(file: &Path, limit: usize) -> std::io::Result<Result<String, Rejection>> {
-    let source: Box<dyn Read> = if file.as_os_str() == "-" { Box::new(std::io::stdin()) } else { Box::new(std::fs::File::open(file)?) };
+    let source: Box<dyn Read> = if file.as_os_str() == "-" {
+        Box::new(std::io::stdin())
+    } else {
+        Box::new(std::fs::File::open(file)?)
+    };
     let mut bytes = Vec::new();
     source.take(limit as u64 + 1).read_to_end(&mut bytes)?;
     if bytes.len() > limit {
-        return Ok(Err(Rejection::TooLarge { what: "the file".to_owned(), limit, unit: "bytes", setting: "[http] max_bytes" }));
+        return Ok(Err(Rejection::TooLarge {
+            what: "the file".to_owned(),
+            limit,
+            unit: "bytes",
+            setting: "[http] max_bytes",
+        }));
     }
     Ok(crate::text::decode(&bytes).map_err(|error| Rejection::Malformed(error.to_string())))
 }

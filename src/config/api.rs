@@ -28,10 +28,16 @@ impl Api {
     pub(super) fn load(&mut self, origin: &Origin) -> Result<(), String> {
         self.token = origin.load_file("token_file", &mut self.token_file, read_secret)?;
         self.tls = load_server_tls(origin, &mut self.tls_cert_file, &mut self.tls_key_file)?;
-        if self.token.as_ref().is_some_and(|token| !token.expose().iter().all(u8::is_ascii_graphic)) {
-            return Err("token_file must hold one line of printable ASCII, without spaces".to_owned());
+        if self.token.as_ref().is_some_and(|token| !token.expose().iter().all(u8::is_ascii_graphic))
+        {
+            return Err(
+                "token_file must hold one line of printable ASCII, without spaces".to_owned()
+            );
         }
-        if !self.listen.ip().to_canonical().is_loopback() && self.token.is_none() && !self.allow_anonymous {
+        if !self.listen.ip().to_canonical().is_loopback()
+            && self.token.is_none()
+            && !self.allow_anonymous
+        {
             return Err(format!(
                 "other hosts can reach listen = \"{}\"; set token_file, or allow_anonymous = true",
                 self.listen

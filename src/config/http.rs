@@ -30,7 +30,11 @@ pub(crate) struct Http {
 
 impl Http {
     pub fn rules(&self) -> Rules {
-        Rules { max_depth: self.max_depth, max_keys: self.max_keys, allow_networks: self.allow_networks.clone() }
+        Rules {
+            max_depth: self.max_depth,
+            max_keys: self.max_keys,
+            allow_networks: self.allow_networks.clone(),
+        }
     }
 
     pub(super) fn load(&mut self, origin: &Origin) -> Result<(), String> {

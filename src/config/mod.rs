@@ -36,7 +36,11 @@ pub(crate) struct Config {
     pub(crate) api: Api,
     pub(crate) http: Http,
     pub(crate) refresh: Refresh,
-    #[serde(rename = "peer", serialize_with = "peer::show_all", skip_serializing_if = "Vec::is_empty")]
+    #[serde(
+        rename = "peer",
+        serialize_with = "peer::show_all",
+        skip_serializing_if = "Vec::is_empty"
+    )]
     pub(crate) peers: Vec<Arc<Peer>>,
 }
 
@@ -83,8 +87,12 @@ impl Config {
             refresh: origin.section(file.refresh, Refresh::load)?.unwrap_or_default(),
             peers: Vec::new(),
         };
-        if config.publish_dir.starts_with(&config.state_dir) || config.state_dir.starts_with(&config.publish_dir) {
-            return Err(origin.error("state_dir is private and publish_dir is not, so neither may lie in the other"));
+        if config.publish_dir.starts_with(&config.state_dir)
+            || config.state_dir.starts_with(&config.publish_dir)
+        {
+            return Err(origin.error(
+                "state_dir is private and publish_dir is not, so neither may lie in the other",
+            ));
         }
         let mut taken = Taken::default();
         config.add_peers(file.peer, origin, &mut taken)?;
@@ -103,7 +111,11 @@ impl Config {
             state_dir: Option<PathBuf>,
         }
         let origin = Origin::read(path)?;
-        origin.folder(origin.parse::<Part>()?.state_dir, STATE_DIR)
+        // A mistake further down must not cut the operator off from the running daemon.
+        let part: Part = origin
+            .parse()
+            .or_else(|error| origin.before_first_table().parse().map_err(|_| error))?;
+        origin.folder(part.state_dir, STATE_DIR)
     }
 
     /// Names a setting in which `next` differs, and which a running daemon cannot change.

@@ -37,7 +37,8 @@ pub(crate) struct Origin {
 impl Origin {
     pub fn read(path: &Path) -> Result<Self, ConfigError> {
         let fail = |message: String| ConfigError { place: path.display().to_string(), message };
-        let bytes = read_file(path, MAX_CONFIG_BYTES).map_err(|e| fail(format!("cannot read it: {e}")))?;
+        let bytes =
+            read_file(path, MAX_CONFIG_BYTES).map_err(|e| fail(format!("cannot read it: {e}")))?;
         Ok(Self::new(path, text::decode(&bytes).map_err(|e| fail(e.to_string()))?))
     }
 
@@ -45,7 +46,8 @@ impl Origin {
     pub fn new(path: &Path, text: String) -> Self {
         let mut folder = std::path::absolute(path).unwrap_or_else(|_| path.to_owned());
         folder.pop();
-        let line_starts = [0].into_iter().chain(text.match_indices('\n').map(|(at, _)| at + 1)).collect();
+        let line_starts =
+            [0].into_iter().chain(text.match_indices('\n').map(|(at, _)| at + 1)).collect();
         Self { path: path.to_owned(), folder, text, line_starts }
     }
 
@@ -53,7 +55,12 @@ impl Origin {
     pub fn resolve(&self, path: &Path) -> Result<PathBuf, String> {
         let mut prefixes = ["$CREDENTIALS_DIRECTORY", "${CREDENTIALS_DIRECTORY}"].into_iter();
         let Some(name) = prefixes.find_map(|prefix| path.strip_prefix(prefix).ok()) else {
-            return Ok(self.folder.join(path).components().filter(|c| *c != Component::CurDir).collect());
+            return Ok(self
+                .folder
+                .join(path)
+                .components()
+                .filter(|c| *c != Component::CurDir)
+                .collect());
         };
         match std::env::var_os("CREDENTIALS_DIRECTORY") {
             Some(folder) => Ok(Path::new(&folder).join(name)),
@@ -74,6 +81,12 @@ impl Origin {
         let Some(path) = path else { return Ok(None) };
         *path = self.resolve(path).map_err(|why| format!("{key}: {why}"))?;
         read(path).map(Some).map_err(|why| format!("{key} {}: {why}", path.display()))
+    }
+
+    pub(super) fn before_first_table(&self) -> Self {
+        let lines =
+            self.text.split_inclusive('\n').take_while(|line| !line.trim_start().starts_with('['));
+        Self::new(&self.path, lines.collect())
     }
 
     pub(super) fn is_blank(&self) -> bool {
@@ -101,14 +114,22 @@ impl Origin {
         Ok(Some(table.into_inner()))
     }
 
-    pub(super) fn folder(&self, path: Option<PathBuf>, default: &str) -> Result<PathBuf, ConfigError> {
+    pub(super) fn folder(
+        &self,
+        path: Option<PathBuf>,
+        default: &str,
+    ) -> Result<PathBuf, ConfigError> {
         self.resolve(path.as_deref().unwrap_or(Path::new(default))).map_err(|why| self.error(why))
     }
 
     /// The files that `patterns` match, each once. A name without a wildcard must exist.
-    pub(super) fn included(&self, patterns: &[Spanned<String>]) -> Result<Vec<PathBuf>, ConfigError> {
+    pub(super) fn included(
+        &self,
+        patterns: &[Spanned<String>],
+    ) -> Result<Vec<PathBuf>, ConfigError> {
         // Editors keep lock and backup files under names that start with a dot.
-        let options = glob::MatchOptions { require_literal_leading_dot: true, ..glob::MatchOptions::new() };
+        let options =
+            glob::MatchOptions { require_literal_leading_dot: true, ..glob::MatchOptions::new() };
         let folder = PathBuf::from(glob::Pattern::escape(&self.folder.to_string_lossy()));
         let mut paths = Vec::new();
         for pattern in patterns {
@@ -123,13 +144,19 @@ impl Origin {
                 paths.push(path.map_err(|e| fail(e.to_string()))?);
             }
         }
-        let mut seen = std::collections::HashSet::from([self.folder.join(self.path.file_name().unwrap_or_default())]);
+        let mut seen = std::collections::HashSet::from([self
+            .folder
+            .join(self.path.file_name().unwrap_or_default())]);
         paths.retain(|path| seen.insert(path.clone()));
         Ok(paths)
     }
 
     pub(super) fn place(&self, span: &Range<usize>) -> String {
-        format!("{}:{}", self.path.display(), self.line_starts.partition_point(|start| *start <= span.start))
+        format!(
+            "{}:{}",
+            self.path.display(),
+            self.line_starts.partition_point(|start| *start <= span.start)
+        )
     }
 
     pub(super) fn error(&self, message: impl Into<String>) -> ConfigError {
@@ -153,7 +180,11 @@ fn with_suggestion(message: &str) -> String {
     let unknown = words.next().unwrap_or_default();
     let known: Vec<&str> = words.collect();
     let likeness = |word: &str| strsim::jaro_winkler(&unknown.to_lowercase(), word);
-    match known.iter().max_by(|a, b| likeness(a).total_cmp(&likeness(b))).filter(|w| likeness(w) > 0.8) {
+    match known
+        .iter()
+        .max_by(|a, b| likeness(a).total_cmp(&likeness(b)))
+        .filter(|w| likeness(w) > 0.8)
+    {
         Some(nearest) => format!("unknown {what} `{unknown}`; did you mean `{nearest}`?"),
         None => format!("unknown {what} `{unknown}`; the known ones here are {}", known.join(", ")),
     }

@@ -45,11 +45,16 @@ impl PeerEntry {
 
     pub fn load(mut self, origin: &Origin, refresh: &Refresh, http: &Http) -> Result<Peer, String> {
         if self.id.is_empty() || self.id.trim() != self.id || self.id.contains(char::is_control) {
-            return Err("id is empty, or has control characters or white space around it".to_owned());
+            return Err(
+                "id is empty, or has control characters or white space around it".to_owned()
+            );
         }
-        let kind = self.kind.unwrap_or(if self.metadata_url.is_some() { Kind::Jwt } else { Kind::Oidc });
+        let kind =
+            self.kind.unwrap_or(if self.metadata_url.is_some() { Kind::Jwt } else { Kind::Oidc });
         let url = match &self.metadata_url {
-            Some(url) => Url::parse(url).map_err(|error| format!("metadata_url is not a URL: {error}"))?,
+            Some(url) => {
+                Url::parse(url).map_err(|error| format!("metadata_url is not a URL: {error}"))?
+            }
             None => well_known_url(kind, &self.id)?,
         };
         let allow_http = self.allow_http.unwrap_or(http.allow_http);
@@ -87,7 +92,10 @@ impl PeerEntry {
 }
 
 /// Shows peers with their defaults filled in, and a description in place of each credential.
-pub(super) fn show_all<S: Serializer>(peers: &[Arc<Peer>], serializer: S) -> Result<S::Ok, S::Error> {
+pub(super) fn show_all<S: Serializer>(
+    peers: &[Arc<Peer>],
+    serializer: S,
+) -> Result<S::Ok, S::Error> {
     #[derive(Serialize)]
     struct Shown<'a> {
         id: &'a str,
@@ -106,11 +114,14 @@ pub(super) fn show_all<S: Serializer>(peers: &[Arc<Peer>], serializer: S) -> Res
     serializer.collect_seq(peers.iter().map(|peer| {
         let Credential { keys, secret, first_use, pinned } = &peer.credential;
         let keys = keys.iter().flat_map(|keys| keys.keys());
-        let mut verified_by: Vec<String> = keys.map(|key| format!("{} {}", key.type_name(), key.thumbprint())).collect();
+        let mut verified_by: Vec<String> =
+            keys.map(|key| format!("{} {}", key.type_name(), key.thumbprint())).collect();
         verified_by.extend(secret.as_ref().map(|_| "a shared secret".to_owned()));
         verified_by.extend(first_use.then(|| "the keys first served".to_owned()));
         if verified_by.is_empty() {
-            verified_by.push(if peer.kind == Kind::Federation { "a trust chain" } else { "TLS" }.to_owned());
+            verified_by.push(
+                if peer.kind == Kind::Federation { "a trust chain" } else { "TLS" }.to_owned(),
+            );
         }
         Shown {
             id: &peer.id,

@@ -50,7 +50,10 @@ pub(super) fn check_timing(timing: &Timing) -> Result<(), String> {
     let shown = |duration: std::time::Duration| span(duration.as_secs() as i64);
     let least = shown(timing.min_interval);
     if timing.max_interval < timing.min_interval {
-        return Err(format!("max_interval ({}) is below min_interval ({least})", shown(timing.max_interval)));
+        return Err(format!(
+            "max_interval ({}) is below min_interval ({least})",
+            shown(timing.max_interval)
+        ));
     }
     if timing.max_stale <= timing.min_interval {
         return Err(format!(

@@ -30,18 +30,23 @@ impl FromStr for Interval {
         let range = Duration::from_secs(1)..=Duration::from_hours(24 * 3_653);
         match humantime::parse_duration(text) {
             // A capital M is a month to the parser, and a minute to most people.
-            Ok(_) if text.contains('M') => Err(format!("{text:?} is ambiguous; write minutes as m, or use days")),
+            Ok(_) if text.contains('M') => {
+                Err(format!("{text:?} is ambiguous; write minutes as m, or use days"))
+            }
             Ok(duration) if range.contains(&duration) => Ok(Self(duration)),
             Ok(_) => Err(format!("{text:?} is not between 1s and 10 years")),
-            Err(_) => Err(format!("{text:?} is not a length of time such as \"90s\", \"15m\", \"24h\" or \"14d\"")),
+            Err(_) => Err(format!(
+                "{text:?} is not a length of time such as \"90s\", \"15m\", \"24h\" or \"14d\""
+            )),
         }
     }
 }
 
 impl<'de> Deserialize<'de> for Interval {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        let text = String::deserialize(deserializer)
-            .map_err(|_| de::Error::custom("expected a length of time in quotes, such as \"90s\""))?;
+        let text = String::deserialize(deserializer).map_err(|_| {
+            de::Error::custom("expected a length of time in quotes, such as \"90s\"")
+        })?;
         text.parse().map_err(de::Error::custom)
     }
 }
@@ -59,11 +64,17 @@ pub(crate) fn read_keys(path: &Path) -> Result<KeySet, String> {
 /// Reads a secret, less one trailing line end. Only a byte-order mark makes it text to decode.
 pub(crate) fn read_secret(path: &Path) -> Result<Secret, String> {
     let mut bytes = Zeroizing::new(read_file(path, MAX_FILE_BYTES).map_err(|e| e.to_string())?);
-    let marked = [&b"\xEF\xBB\xBF"[..], b"\xFF\xFE", b"\xFE\xFF"].iter().any(|mark| bytes.starts_with(mark));
-    if let Some(text) = marked.then(|| text::decode(&bytes).ok()).flatten().filter(|text| text.is_ascii() || bytes[0] == 0xEF) {
+    let marked =
+        [&b"\xEF\xBB\xBF"[..], b"\xFF\xFE", b"\xFE\xFF"].iter().any(|mark| bytes.starts_with(mark));
+    if let Some(text) = marked
+        .then(|| text::decode(&bytes).ok())
+        .flatten()
+        .filter(|text| text.is_ascii() || bytes[0] == 0xEF)
+    {
         bytes = Zeroizing::new(text.into_bytes());
     }
-    let secret = bytes.strip_suffix(b"\r\n").or_else(|| bytes.strip_suffix(b"\n")).unwrap_or(&bytes);
+    let secret =
+        bytes.strip_suffix(b"\r\n").or_else(|| bytes.strip_suffix(b"\n")).unwrap_or(&bytes);
     if secret.len() < Secret::MIN_LEN {
         return Err(format!(
             "it holds {} bytes, and a secret needs {}; make one with `openssl rand -base64 48`",
@@ -77,7 +88,10 @@ pub(crate) fn read_secret(path: &Path) -> Result<Secret, String> {
 pub(super) fn read_certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>, String> {
     let text = read_text(path)?;
     let certificates: Result<Vec<_>, _> = CertificateDer::pem_slice_iter(text.as_bytes()).collect();
-    certificates.ok().filter(|all| !all.is_empty()).ok_or_else(|| "it holds no whole PEM certificate".to_owned())
+    certificates
+        .ok()
+        .filter(|all| !all.is_empty())
+        .ok_or_else(|| "it holds no whole PEM certificate".to_owned())
 }
 
 /// Loads a listener's `tls_cert_file` and `tls_key_file`, which come together or not at all.
@@ -88,17 +102,18 @@ pub(super) fn load_server_tls(
 ) -> Result<Option<Arc<rustls::ServerConfig>>, String> {
     let chain = origin.load_file("tls_cert_file", cert_file, read_certificates)?;
     let key = origin.load_file("tls_key_file", key_file, |path| {
-        PrivateKeyDer::from_pem_slice(read_text(path)?.as_bytes()).map_err(|_| "it holds no PEM private key".to_owned())
+        PrivateKeyDer::from_pem_slice(read_text(path)?.as_bytes())
+            .map_err(|_| "it holds no PEM private key".to_owned())
     })?;
     match (chain, key) {
         (None, None) => Ok(None),
-        (Some(chain), Some(key)) => {
-            rustls::ServerConfig::builder_with_provider(rustls::crypto::aws_lc_rs::default_provider().into())
-                .with_safe_default_protocol_versions()
-                .and_then(|builder| builder.with_no_client_auth().with_single_cert(chain, key))
-                .map(|tls| Some(Arc::new(tls)))
-                .map_err(|error| format!("tls_cert_file and tls_key_file do not work together: {error}"))
-        }
+        (Some(chain), Some(key)) => rustls::ServerConfig::builder_with_provider(
+            rustls::crypto::aws_lc_rs::default_provider().into(),
+        )
+        .with_safe_default_protocol_versions()
+        .and_then(|builder| builder.with_no_client_auth().with_single_cert(chain, key))
+        .map(|tls| Some(Arc::new(tls)))
+        .map_err(|error| format!("tls_cert_file and tls_key_file do not work together: {error}")),
         _ => Err("give both tls_cert_file and tls_key_file, or neither".to_owned()),
     }
 }

@@ -80,19 +80,21 @@ impl Daemon {
         let config = Arc::new(load()?);
         let Config { state_dir, publish_dir, .. } = &*config;
         let (store, contents) = Store::open(state_dir)?;
-        refuse_silent_fresh_start(state_dir, publish_dir, !contents.is_new())?;
         let generations = Generations::open(publish_dir)?;
+        refuse_silent_fresh_start(state_dir, publish_dir, !contents.is_new())?;
         let api_listener = match mode {
             Mode::Serve => Some(api::serve::bind(config.api.listen, "[api] listen")?),
             Mode::Once => None,
         };
-        let api_address = api_listener.as_ref().map(|listener| listener.local_addr()).transpose()?;
+        let api_address =
+            api_listener.as_ref().map(|listener| listener.local_addr()).transpose()?;
         let admin_listener = admin::bind(state_dir)?;
 
         let view = Arc::new(View::new(contents.events.clone(), clock.clone()));
         let roster = Roster::resume(contents, &config, clock.millis())?;
         let context = Arc::new(Context::new(config.clone(), clock.clone(), None)?);
-        let (handle, engine) = Engine::start(roster, store, view.clone(), context.clone(), mode == Mode::Once)?;
+        let (handle, engine) =
+            Engine::start(roster, store, view.clone(), context.clone(), mode == Mode::Once)?;
         let snapshots = Arc::new(Snapshots::new(generations, view.clone(), clock));
         let services = Arc::new(Services::new(load, context, handle, view));
 
@@ -124,7 +126,11 @@ impl From<anyhow::Error> for DaemonError {
 }
 
 /// Lost state looks like a first start, except that an earlier set is still published.
-fn refuse_silent_fresh_start(state_dir: &Path, publish_dir: &Path, has_state: bool) -> anyhow::Result<()> {
+fn refuse_silent_fresh_start(
+    state_dir: &Path,
+    publish_dir: &Path,
+    has_state: bool,
+) -> anyhow::Result<()> {
     if !has_state && Generations::holds_records(publish_dir) {
         bail!(
             "{} holds no state, yet {} holds a published set, so the state was lost or is not mounted. \

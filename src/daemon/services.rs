@@ -27,7 +27,12 @@ pub(crate) struct Services {
 }
 
 impl Services {
-    pub(super) fn new(load: Loader, context: Arc<Context>, engine: Handle, view: Arc<View>) -> Self {
+    pub(super) fn new(
+        load: Loader,
+        context: Arc<Context>,
+        engine: Handle,
+        view: Arc<View>,
+    ) -> Self {
         Self {
             engine,
             view,
@@ -55,7 +60,9 @@ impl Services {
     pub async fn reload(&self) -> Result<(), String> {
         let load = self.load.lock().await;
         let reloaded = self.take_over(load.clone()).await;
-        let reloaded = reloaded.map_err(|error| format!("the reload was refused, and the running configuration stays: {error}"));
+        let reloaded = reloaded.map_err(|error| {
+            format!("the reload was refused, and the running configuration stays: {error}")
+        });
         self.view.set_fault(Fault::Config, reloaded.as_ref().err().cloned());
         reloaded
     }

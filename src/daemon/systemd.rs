@@ -53,7 +53,11 @@ mod tests {
     async fn stalled_scheduler_fails_the_health_check_and_starves_the_watchdog() {
         let folder = tempfile::tempdir().unwrap();
         let config = folder.path().join("config.toml");
-        std::fs::write(&config, "state_dir = 's'\npublish_dir = 'p'\n[api]\nlisten = '127.0.0.1:0'").unwrap();
+        std::fs::write(
+            &config,
+            "state_dir = 's'\npublish_dir = 'p'\n[api]\nlisten = '127.0.0.1:0'",
+        )
+        .unwrap();
         let daemon = Daemon::start(config, Clock::system()).await.unwrap();
         let url = format!("http://{}/healthz", daemon.api_address().unwrap());
         let client = reqwest::Client::builder().no_proxy().build().unwrap();

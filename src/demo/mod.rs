@@ -45,8 +45,13 @@ impl Demo {
             say!("  {:10} {}", peer.name, peer.about)?;
         }
         say!("\nRecords      http://{api}/v1/trusted")?;
-        say!("Commands     metafresh --config {} status\n", self.folder.path().join("config.toml").display())?;
-        tokio::time::timeout(PATIENCE, self.follow()).await.context("the demo's peers did not all play their part")??;
+        say!(
+            "Commands     metafresh --config {} status\n",
+            self.folder.path().join("config.toml").display()
+        )?;
+        tokio::time::timeout(PATIENCE, self.follow())
+            .await
+            .context("the demo's peers did not all play their part")??;
         Ok(say!("\n$ metafresh status\n{}", table(&mut overview(&self.daemon.services)))?)
     }
 
@@ -57,8 +62,10 @@ impl Demo {
     async fn follow(&self) -> anyhow::Result<()> {
         let (view, started) = (&self.daemon.services.view, Instant::now());
         let mut changes = view.subscribe();
-        let mut awaited: Vec<(&str, Happening)> =
-            peers::CAST.iter().flat_map(|peer| peer.shows.iter().map(|event| (peer.name, *event))).collect();
+        let mut awaited: Vec<(&str, Happening)> = peers::CAST
+            .iter()
+            .flat_map(|peer| peer.shows.iter().map(|event| (peer.name, *event)))
+            .collect();
         let tell = |name: &str, what: &str, detail: &str| {
             let detail = shorten(&printable(detail), MAX_DETAIL_CHARS);
             say!("{:4.1}s  {name:10} {what:16} {detail}", started.elapsed().as_secs_f32())
@@ -68,7 +75,9 @@ impl Demo {
             for event in view.events_after(last_event).unwrap_or_default() {
                 tell(&event.name, event.event.as_str(), &event.detail)?;
                 last_event = event.seq;
-                if let Some(index) = awaited.iter().position(|part| *part == (&event.name, event.event)) {
+                if let Some(index) =
+                    awaited.iter().position(|part| *part == (&event.name, event.event))
+                {
                     awaited.remove(index);
                 }
             }
@@ -76,7 +85,11 @@ impl Demo {
             if let Some(expiry) = view.find(peers::STEADY).and_then(|steady| steady.expires_at())
                 && last_expiry.replace(expiry).is_some_and(|before| before < expiry)
             {
-                tell(peers::STEADY, "renewed", &format!("valid until {}", crate::text::date(expiry)))?;
+                tell(
+                    peers::STEADY,
+                    "renewed",
+                    &format!("valid until {}", crate::text::date(expiry)),
+                )?;
             }
             if awaited.is_empty() {
                 return Ok(());

@@ -24,23 +24,44 @@ pub(super) struct Part {
 }
 
 pub(super) const CAST: &[Part] = &[
-    Part { name: STEADY, about: "signs documents that last 10 s, and renews them", shows: &[Trusted] },
-    Part { name: "rotating", about: "announces a new key, signs with it, and retires the old one", shows: &[KeysChanged, KeysChanged] },
+    Part {
+        name: STEADY,
+        about: "signs documents that last 10 s, and renews them",
+        shows: &[Trusted],
+    },
+    Part {
+        name: "rotating",
+        about: "announces a new key, signs with it, and retires the old one",
+        shows: &[KeysChanged, KeysChanged],
+    },
     Part { name: "moving", about: "announces a new metadata_url", shows: &[Relocated] },
     Part { name: "flaky", about: "an OpenID provider with outages", shows: &[Failing, Recovered] },
     Part { name: "abandoned", about: "stops signing new documents", shows: &[Trusted, Expired] },
     Part { name: "impostor", about: "signs with a key that nobody configured", shows: &[Failing] },
-    Part { name: "partner", about: "signs documents that last a day, and edits its scopes", shows: &[MetadataChanged] },
+    Part {
+        name: "partner",
+        about: "signs documents that last a day, and edits its scopes",
+        shows: &[MetadataChanged],
+    },
 ];
 
 /// Writes the peers' key files into `folder`. Returns their server and their configuration.
 pub(super) fn stage(origin: &str, folder: &Path) -> anyhow::Result<(Router, String)> {
-    let keys: Vec<Signer> = (0..4).map(|_| Signer::generate(Algorithm::Es256)).collect::<Result<_, _>>()?;
-    std::fs::write(folder.join("peers.jwks"), json!({ "keys": [keys[0].public_jwk()] }).to_string())?;
-    let troupe = Arc::new(Troupe { origin: origin.to_owned(), keys, opened: Clock::system().now() });
+    let keys: Vec<Signer> =
+        (0..4).map(|_| Signer::generate(Algorithm::Es256)).collect::<Result<_, _>>()?;
+    std::fs::write(
+        folder.join("peers.jwks"),
+        json!({ "keys": [keys[0].public_jwk()] }).to_string(),
+    )?;
+    let troupe =
+        Arc::new(Troupe { origin: origin.to_owned(), keys, opened: Clock::system().now() });
     let signed = |name: &'static str, script: fn(&Troupe, usize) -> Scene| {
         let troupe = troupe.clone();
-        counted(move |request| troupe.sign(name, script(&troupe, request)).map_err(|_| StatusCode::INTERNAL_SERVER_ERROR))
+        counted(move |request| {
+            troupe
+                .sign(name, script(&troupe, request))
+                .map_err(|_| StatusCode::INTERNAL_SERVER_ERROR)
+        })
     };
     let discovery = json!({
         "issuer": format!("{origin}/flaky"),
@@ -54,27 +75,65 @@ pub(super) fn stage(origin: &str, folder: &Path) -> anyhow::Result<(Router, Stri
     let router = Router::new()
         .route("/steady", signed(STEADY, |_, _| Scene::default()))
         .route("/rotating", signed("rotating", |_, request| rotation(request)))
-        .route("/moving", signed("moving", |troupe, request| match request {
-            0 => Scene::default(),
-            _ => Scene { extra: json!({ "metadata_url": format!("{}/moved", troupe.origin) }), ..Scene::default() },
-        }))
-        .route("/moved", signed("moving", |troupe, _| Scene { extra: json!({ "metadata_url": format!("{}/moved", troupe.origin) }), ..Scene::default() }))
-        .route("/abandoned", signed("abandoned", |troupe, _| Scene { issued: Some(troupe.opened), lifetime: 12, ..Scene::default() }))
-        .route("/impostor", signed("impostor", |_, _| Scene { signer: 3, listed: vec![3], ..Scene::default() }))
-        .route("/partner", signed("partner", |_, request| {
-            let scopes = if request < 2 { json!(["openid", "email"]) } else { json!(["openid", "email", "groups"]) };
-            Scene { lifetime: 86_400, extra: json!({ "scopes_supported": scopes }), ..Scene::default() }
-        }))
+        .route(
+            "/moving",
+            signed("moving", |troupe, request| match request {
+                0 => Scene::default(),
+                _ => Scene {
+                    extra: json!({ "metadata_url": format!("{}/moved", troupe.origin) }),
+                    ..Scene::default()
+                },
+            }),
+        )
+        .route(
+            "/moved",
+            signed("moving", |troupe, _| Scene {
+                extra: json!({ "metadata_url": format!("{}/moved", troupe.origin) }),
+                ..Scene::default()
+            }),
+        )
+        .route(
+            "/abandoned",
+            signed("abandoned", |troupe, _| Scene {
+                issued: Some(troupe.opened),
+                lifetime: 12,
+                ..Scene::default()
+            }),
+        )
+        .route(
+            "/impostor",
+            signed("impostor", |_, _| Scene { signer: 3, listed: vec![3], ..Scene::default() }),
+        )
+        .route(
+            "/partner",
+            signed("partner", |_, request| {
+                let scopes = if request < 2 {
+                    json!(["openid", "email"])
+                } else {
+                    json!(["openid", "email", "groups"])
+                };
+                Scene {
+                    lifetime: 86_400,
+                    extra: json!({ "scopes_supported": scopes }),
+                    ..Scene::default()
+                }
+            }),
+        )
         .route("/flaky/keys", counted(move |_| Ok(provider_keys.to_string())))
-        .route("/flaky/.well-known/openid-configuration", counted(move |request| match request % 12 {
-            2..=3 => Err(StatusCode::SERVICE_UNAVAILABLE),
-            _ => Ok(discovery.to_string()),
-        }));
+        .route(
+            "/flaky/.well-known/openid-configuration",
+            counted(move |request| match request % 12 {
+                2..=3 => Err(StatusCode::SERVICE_UNAVAILABLE),
+                _ => Ok(discovery.to_string()),
+            }),
+        );
     let entry = |Part { name, .. }: &Part| {
         let how = match *name {
             "flaky" => "max_interval = \"3s\"\nmax_stale = \"1h\"".to_owned(),
             STEADY => format!("metadata_url = \"{origin}/{name}\"\nkey_file = \"peers.jwks\""),
-            _ => format!("metadata_url = \"{origin}/{name}\"\nkey_file = \"peers.jwks\"\nmax_interval = \"3s\""),
+            _ => format!(
+                "metadata_url = \"{origin}/{name}\"\nkey_file = \"peers.jwks\"\nmax_interval = \"3s\""
+            ),
         };
         format!("\n[[peer]]\nid = \"{origin}/{name}\"\nname = \"{name}\"\n{how}\n")
     };
@@ -125,7 +184,9 @@ fn rotation(request: usize) -> Scene {
     Scene { signer, listed, lifetime: 1_800, ..Scene::default() }
 }
 
-fn counted(answer: impl Fn(usize) -> Result<String, StatusCode> + Send + Sync + 'static) -> MethodRouter {
+fn counted(
+    answer: impl Fn(usize) -> Result<String, StatusCode> + Send + Sync + 'static,
+) -> MethodRouter {
     let script = Arc::new((answer, AtomicUsize::new(0)));
     get(move || std::future::ready(script.0(script.1.fetch_add(1, Ordering::Relaxed))))
 }

@@ -66,7 +66,8 @@ pub(super) fn fresh_for(headers: &HeaderMap, now: UnixTime) -> Option<Duration> 
 }
 
 pub(super) fn retry_after(headers: &HeaderMap, now: UnixTime) -> Option<Duration> {
-    seconds(text(headers, header::RETRY_AFTER)?).or_else(|| until(headers, header::RETRY_AFTER, now))
+    seconds(text(headers, header::RETRY_AFTER)?)
+        .or_else(|| until(headers, header::RETRY_AFTER, now))
 }
 
 /// Counts from the server's own `Date`, so that its clock may be wrong.
@@ -106,12 +107,21 @@ mod tests {
 
     #[test]
     fn max_age_outranks_a_past_expires() {
-        assert_eq!(hint(&[("expires", EPOCH), ("cache-control", "public, max-age=600")]), Some(600));
+        assert_eq!(
+            hint(&[("expires", EPOCH), ("cache-control", "public, max-age=600")]),
+            Some(600)
+        );
     }
 
     #[test]
     fn repeated_directives_give_the_shortest() {
-        assert_eq!(hint(&[("cache-control", "max-age=900, Max-Age=\"700\""), ("cache-control", "max-age=800")]), Some(700));
+        assert_eq!(
+            hint(&[
+                ("cache-control", "max-age=900, Max-Age=\"700\""),
+                ("cache-control", "max-age=800")
+            ]),
+            Some(700)
+        );
         assert_eq!(hint(&[("cache-control", "max-age=900, no-store")]), Some(0));
     }
 
@@ -124,20 +134,29 @@ mod tests {
     #[test]
     fn hint_that_cannot_be_parsed_is_ignored() {
         assert_eq!(hint(&[("cache-control", "max-age=soon, max-age=-1"), ("expires", "-1")]), None);
-        assert_eq!(hint(&[("cache-control", "max-age=99999999999999999999999")]), Some(u32::MAX.into()));
+        assert_eq!(
+            hint(&[("cache-control", "max-age=99999999999999999999999")]),
+            Some(u32::MAX.into())
+        );
     }
 
     #[test]
     fn retry_after_is_seconds_or_a_date() {
-        let wait = |value| retry_after(&headers(&[("retry-after", value)]), 600).map(|wait| wait.as_secs());
+        let wait = |value| {
+            retry_after(&headers(&[("retry-after", value)]), 600).map(|wait| wait.as_secs())
+        };
         assert_eq!(["120", HOUR_ONE, "later"].map(wait), [Some(120), Some(3_000), None]);
     }
 
     #[test]
     fn validators_go_only_to_their_own_url() {
         let url = Url::parse("https://a.example/1").unwrap();
-        let validators = Validators::of(&url, &headers(&[("etag", "\"1\""), ("last-modified", EPOCH)])).unwrap();
-        assert_eq!(validators.conditions_for(&url), headers(&[("if-none-match", "\"1\""), ("if-modified-since", EPOCH)]));
+        let validators =
+            Validators::of(&url, &headers(&[("etag", "\"1\""), ("last-modified", EPOCH)])).unwrap();
+        assert_eq!(
+            validators.conditions_for(&url),
+            headers(&[("if-none-match", "\"1\""), ("if-modified-since", EPOCH)])
+        );
         assert!(validators.conditions_for(&url.join("2").unwrap()).is_empty());
     }
 

@@ -13,12 +13,14 @@ const MAX_CAUSE_CHARS: usize = 600;
 
 pub(super) fn explain(url: &Url, error: reqwest::Error) -> Rejection {
     let error = error.without_url();
-    let chain = || std::iter::successors(Some(&error as &(dyn Error + 'static)), |error| inner(*error));
+    let chain =
+        || std::iter::successors(Some(&error as &(dyn Error + 'static)), |error| inner(*error));
     if let Some(NotPublic(refused)) = chain().find_map(|error| error.downcast_ref()) {
         return address::not_public(url, *refused);
     }
     let cause = causes(error.source().unwrap_or(&error));
-    let cause = shorten(&printable(cause.trim_start_matches("client error (Connect): ")), MAX_CAUSE_CHARS);
+    let cause =
+        shorten(&printable(cause.trim_start_matches("client error (Connect): ")), MAX_CAUSE_CHARS);
     let url = address::shown(url);
     if chain().any(|error| error.is::<rustls::Error>()) {
         Rejection::Tls { url, cause }

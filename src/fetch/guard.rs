@@ -41,6 +41,11 @@ pub(super) async fn check_behind_proxy(url: &Url, allowed: &[IpNet]) -> Result<(
     refused.first().map_or(Ok(()), |first| Err(address::not_public(url, first.ip())))
 }
 
-async fn look_up(host: &str, allowed: &[IpNet]) -> std::io::Result<(Vec<SocketAddr>, Vec<SocketAddr>)> {
-    Ok(tokio::net::lookup_host((host, 0)).await?.partition(|found| address::is_allowed(found.ip(), allowed)))
+async fn look_up(
+    host: &str,
+    allowed: &[IpNet],
+) -> std::io::Result<(Vec<SocketAddr>, Vec<SocketAddr>)> {
+    Ok(tokio::net::lookup_host((host, 0))
+        .await?
+        .partition(|found| address::is_allowed(found.ip(), allowed)))
 }

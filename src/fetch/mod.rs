@@ -65,7 +65,15 @@ pub(crate) struct Response {
 
 impl<'a> Request<'a> {
     pub fn get(url: &'a Url, typed: Option<&'a Url>, accept: &'a str) -> Self {
-        Self { url, typed, accept, validators: None, follow_redirects: true, limit: None, json: None }
+        Self {
+            url,
+            typed,
+            accept,
+            validators: None,
+            follow_redirects: true,
+            limit: None,
+            json: None,
+        }
     }
 }
 
@@ -73,8 +81,12 @@ impl Response {
     /// The rejection for an answer that was not the one expected.
     pub fn refusal(&self) -> Rejection {
         let note = match self.status.canonical_reason() {
-            _ if self.status == StatusCode::NOT_MODIFIED => " to a request that was not conditional".to_owned(),
-            _ if self.status.is_redirection() => ", a redirect that cannot be followed here".to_owned(),
+            _ if self.status == StatusCode::NOT_MODIFIED => {
+                " to a request that was not conditional".to_owned()
+            }
+            _ if self.status.is_redirection() => {
+                ", a redirect that cannot be followed here".to_owned()
+            }
             Some(reason) => format!(" {reason}"),
             None => String::new(),
         };
@@ -95,21 +107,29 @@ impl Fetcher {
             let dial = address::check(&url, request.typed, &self.settings.allow_networks)?;
             let origin = self.origins.get(&url, dial)?;
             let turn = timeout(self.settings.timeout.0 * QUEUE_PATIENCE, origin.turn()).await;
-            let _turn = turn.map_err(|_| self.timed_out(&url).within("waiting behind other requests"))?;
+            let _turn =
+                turn.map_err(|_| self.timed_out(&url).within("waiting behind other requests"))?;
             // Waiting for a turn is no fault of this peer, so it does not count.
             let deadline = Instant::now() + time_left;
             let exchange = timeout_at(deadline, self.exchange(&origin, &url, &request)).await;
             let (response, headers) = exchange.map_err(|_| self.timed_out(&url))??;
             tracing::debug!(target: STEP, "{}: {}, {} bytes", address::shown(&url), response.status, response.body.len());
-            let location = headers.get(LOCATION).and_then(|value| str::from_utf8(value.as_bytes()).ok());
+            let location =
+                headers.get(LOCATION).and_then(|value| str::from_utf8(value.as_bytes()).ok());
             let redirected = matches!(response.status.as_u16(), 301..=303 | 307 | 308);
             let Some(location) = location.filter(|_| redirected && request.follow_redirects) else {
                 return Ok(response);
             };
             redirects += 1;
             if redirects > MAX_REDIRECTS {
-                let note = format!(" after {MAX_REDIRECTS} redirects, the most that are followed; this may be a loop");
-                return Err(Rejection::HttpStatus { url: address::shown(&url), status: response.status.as_u16(), note });
+                let note = format!(
+                    " after {MAX_REDIRECTS} redirects, the most that are followed; this may be a loop"
+                );
+                return Err(Rejection::HttpStatus {
+                    url: address::shown(&url),
+                    status: response.status.as_u16(),
+                    note,
+                });
             }
             url = redirect_target(&url, location)?;
             time_left = deadline.saturating_duration_since(Instant::now());
@@ -126,16 +146,26 @@ impl Fetcher {
             guard::check_behind_proxy(url, &self.settings.allow_networks).await?;
         }
         let mut outgoing = match request.json {
-            Some(json) => origin.client.post(url.clone()).header(CONTENT_TYPE, "application/json").body(json.to_vec()),
+            Some(json) => origin
+                .client
+                .post(url.clone())
+                .header(CONTENT_TYPE, "application/json")
+                .body(json.to_vec()),
             None => origin.client.get(url.clone()),
         };
-        let conditions = request.validators.map(|validators| validators.conditions_for(url)).unwrap_or_default();
+        let conditions =
+            request.validators.map(|validators| validators.conditions_for(url)).unwrap_or_default();
         let conditional = !conditions.is_empty();
         outgoing = outgoing.header(ACCEPT, request.accept).headers(conditions);
         let mut incoming = outgoing.send().await.map_err(|error| failure::explain(url, error))?;
         let (status, headers) = (incoming.status(), std::mem::take(incoming.headers_mut()));
         let body = if status == StatusCode::OK {
-            read_body(incoming, url, request.limit.unwrap_or((self.settings.max_bytes, "[http] max_bytes"))).await?
+            read_body(
+                incoming,
+                url,
+                request.limit.unwrap_or((self.settings.max_bytes, "[http] max_bytes")),
+            )
+            .await?
         } else {
             read_body(incoming, url, (MAX_ERROR_BYTES, "")).await.unwrap_or_default()
         };
@@ -153,7 +183,10 @@ impl Fetcher {
     }
 
     fn timed_out(&self, url: &Url) -> Rejection {
-        Rejection::Timeout { url: address::shown(url), seconds: self.settings.timeout.0.as_secs() as i64 }
+        Rejection::Timeout {
+            url: address::shown(url),
+            seconds: self.settings.timeout.0.as_secs() as i64,
+        }
     }
 }
 
@@ -163,7 +196,12 @@ async fn read_body(
     url: &Url,
     (limit, setting): (usize, &'static str),
 ) -> Result<Vec<u8>, Rejection> {
-    let too_large = || Rejection::TooLarge { what: format!("the answer from {}", address::shown(url)), limit, unit: "bytes", setting };
+    let too_large = || Rejection::TooLarge {
+        what: format!("the answer from {}", address::shown(url)),
+        limit,
+        unit: "bytes",
+        setting,
+    };
     if incoming.content_length().is_some_and(|length| length > limit as u64) {
         return Err(too_large());
     }
@@ -179,7 +217,10 @@ async fn read_body(
 
 fn redirect_target(from: &Url, location: &str) -> Result<Url, Rejection> {
     let target = from.join(location).map_err(|error| {
-        Rejection::Malformed(format!("{} redirects to something that is not a URL: {error}", address::shown(from)))
+        Rejection::Malformed(format!(
+            "{} redirects to something that is not a URL: {error}",
+            address::shown(from)
+        ))
     })?;
     if from.scheme() == "https" && target.scheme() != "https" {
         return Err(address::forbidden(&target, "a redirect may not leave https".to_owned()));

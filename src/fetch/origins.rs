@@ -55,14 +55,20 @@ impl Origins {
     pub fn new(settings: &Http) -> Result<Self, rustls::Error> {
         let mut roots = rustls::RootCertStore::empty();
         let system = rustls_native_certs::load_native_certs();
-        roots.add_parsable_certificates(system.certs.into_iter().chain(settings.extra_roots.iter().cloned()));
+        roots.add_parsable_certificates(
+            system.certs.into_iter().chain(settings.extra_roots.iter().cloned()),
+        );
         if roots.is_empty() {
-            tracing::warn!("no CA certificate was found, so https will fail; install ca-certificates or set [http] ca_file");
+            tracing::warn!(
+                "no CA certificate was found, so https will fail; install ca-certificates or set [http] ca_file"
+            );
         }
-        let tls = rustls::ClientConfig::builder_with_provider(rustls::crypto::aws_lc_rs::default_provider().into())
-            .with_safe_default_protocol_versions()?
-            .with_root_certificates(roots)
-            .with_no_client_auth();
+        let tls = rustls::ClientConfig::builder_with_provider(
+            rustls::crypto::aws_lc_rs::default_provider().into(),
+        )
+        .with_safe_default_protocol_versions()?
+        .with_root_certificates(roots)
+        .with_no_client_auth();
         Ok(Self {
             settings: settings.clone(),
             tls,
@@ -77,7 +83,11 @@ impl Origins {
         let mut pools = self.pools.lock();
         let mut pool = match pools.remove(&key) {
             Some(pool) => pool,
-            None => Pool { origin: Arc::new(self.open(url, dial)?), used_at: Instant::now(), sockets: 0 },
+            None => Pool {
+                origin: Arc::new(self.open(url, dial)?),
+                used_at: Instant::now(),
+                sockets: 0,
+            },
         };
         let origin = pool.origin.clone();
         let grows = pool.sockets < self.settings.max_per_origin;
@@ -91,7 +101,11 @@ impl Origins {
 
     fn evict(&self, pools: &mut HashMap<(String, Dial), Pool>) {
         let unused = |pool: &Pool| Arc::strong_count(&pool.origin) == 1;
-        let mut idle: Vec<_> = pools.values().filter(|pool| unused(pool)).map(|pool| (pool.used_at, pool.sockets)).collect();
+        let mut idle: Vec<_> = pools
+            .values()
+            .filter(|pool| unused(pool))
+            .map(|pool| (pool.used_at, pool.sockets))
+            .collect();
         let mut sockets: usize = idle.iter().map(|(_, sockets)| sockets).sum();
         if sockets <= self.idle_budget {
             return;
@@ -116,26 +130,32 @@ impl Origins {
             .no_proxy()
             .pool_idle_timeout(IDLE_TIMEOUT)
             .pool_max_idle_per_host(self.settings.max_per_origin);
-        let uri = url[..Position::BeforePath].parse().map_err(|_| fail("its host is not valid in HTTP".to_owned()))?;
+        let uri = url[..Position::BeforePath]
+            .parse()
+            .map_err(|_| fail("its host is not valid in HTTP".to_owned()))?;
         // Plain http to this host is allowed because it never leaves it.
         let stays_local = url.scheme() == "http" && address::check_typed(url, false).is_ok();
         let proxy = self.proxies.intercept(&uri).filter(|_| !stays_local);
         match &proxy {
             Some(intercept) => {
-                let mut proxy = Proxy::all(intercept.uri().to_string()).map_err(|_| fail("the proxy's URL is not valid".to_owned()))?;
+                let mut proxy = Proxy::all(intercept.uri().to_string())
+                    .map_err(|_| fail("the proxy's URL is not valid".to_owned()))?;
                 if let Some(credentials) = intercept.basic_auth() {
                     proxy = proxy.custom_http_auth(credentials.clone());
                 }
                 builder = builder.proxy(proxy);
             }
             None if dial == Dial::Guarded => {
-                builder = builder.dns_resolver(GuardedResolver(self.settings.allow_networks.clone()));
+                builder =
+                    builder.dns_resolver(GuardedResolver(self.settings.allow_networks.clone()));
             }
             None => {}
         }
         Ok(Origin {
             client: builder.build().map_err(|error| fail(causes(&error)))?,
-            needs_local_check: proxy.is_some() && dial == Dial::Guarded && self.settings.resolve_behind_proxy,
+            needs_local_check: proxy.is_some()
+                && dial == Dial::Guarded
+                && self.settings.resolve_behind_proxy,
             turns: Semaphore::new(self.settings.max_per_origin),
         })
     }

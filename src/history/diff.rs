@@ -59,7 +59,12 @@ pub(super) fn of_metadata(before: &RawValue, after: &RawValue) -> (String, Vec<D
     (format!("{count} member{} changed", if count == 1 { "" } else { "s" }), differences)
 }
 
-fn compare(path: &str, before: Option<&Value>, after: Option<&Value>, found: &mut impl FnMut(Difference)) {
+fn compare(
+    path: &str,
+    before: Option<&Value>,
+    after: Option<&Value>,
+    found: &mut impl FnMut(Difference),
+) {
     match (before, after) {
         _ if before == after => {}
         (Some(Value::Object(before)), Some(Value::Object(after))) => {
@@ -69,17 +74,26 @@ fn compare(path: &str, before: Option<&Value>, after: Option<&Value>, found: &mu
             }
         }
         // Long lists would be cut short of the one item that differs.
-        (Some(Value::Array(old)), Some(Value::Array(new))) => match (only_in(old, new), only_in(new, old)) {
-            (None, None) => found(Difference::new(path, before.map(Value::to_string), after.map(Value::to_string))),
-            (removed, added) => found(Difference::new(&format!("{path}[]"), removed, added)),
-        },
-        _ => found(Difference::new(path, before.map(Value::to_string), after.map(Value::to_string))),
+        (Some(Value::Array(old)), Some(Value::Array(new))) => {
+            match (only_in(old, new), only_in(new, old)) {
+                (None, None) => found(Difference::new(
+                    path,
+                    before.map(Value::to_string),
+                    after.map(Value::to_string),
+                )),
+                (removed, added) => found(Difference::new(&format!("{path}[]"), removed, added)),
+            }
+        }
+        _ => {
+            found(Difference::new(path, before.map(Value::to_string), after.map(Value::to_string)))
+        }
     }
 }
 
 fn only_in(these: &[Value], those: &[Value]) -> Option<String> {
     let those: BTreeSet<String> = those.iter().map(Value::to_string).collect();
-    let only: Vec<String> = these.iter().map(Value::to_string).filter(|item| !those.contains(item)).collect();
+    let only: Vec<String> =
+        these.iter().map(Value::to_string).filter(|item| !those.contains(item)).collect();
     (!only.is_empty()).then(|| only.join(", "))
 }
 
@@ -89,7 +103,13 @@ fn differences_name_nested_members_and_list_items_but_not_renewals() {
     let raw = |value: Value| serde_json::value::to_raw_value(&value).unwrap();
     let before = raw(json!({"exp": 1, "a": {"b": 1, "same": 0}, "list": ["x", "y"], "gone": true}));
     let after = raw(json!({"exp": 2, "a": {"b": 2, "same": 0}, "list": ["y", "z"]}));
-    let difference = |member, before: &str, after: Option<&str>| Difference::new(member, Some(before.into()), after.map(Into::into));
-    let expected = vec![difference("a/b", "1", Some("2")), difference("gone", "true", None), difference("list[]", "\"x\"", Some("\"z\""))];
+    let difference = |member, before: &str, after: Option<&str>| {
+        Difference::new(member, Some(before.into()), after.map(Into::into))
+    };
+    let expected = vec![
+        difference("a/b", "1", Some("2")),
+        difference("gone", "true", None),
+        difference("list[]", "\"x\"", Some("\"z\"")),
+    ];
     assert_eq!(of_metadata(&before, &after), ("3 members changed".to_owned(), expected));
 }

@@ -101,8 +101,13 @@ pub(crate) fn between(before: Option<&Tracked>, after: &Tracked, at: UnixTime) -
 
 fn change_of_standing(before: Option<&Tracked>, after: &Tracked) -> Option<(Happening, String)> {
     let code = |tracked: &Tracked| tracked.progress().last_error.as_ref().map(|error| error.code);
-    let (was, had_error) = (before.map_or(State::Pending, Tracked::noted_state), before.and_then(code));
-    let error = after.progress().last_error.as_ref().map(|error| format!("{}: {}", error.code, error.message));
+    let (was, had_error) =
+        (before.map_or(State::Pending, Tracked::noted_state), before.and_then(code));
+    let error = after
+        .progress()
+        .last_error
+        .as_ref()
+        .map(|error| format!("{}: {}", error.code, error.message));
     let until = || format!("valid until {}", date(after.expires_at().unwrap_or_default()));
     Some(match (was, after.noted_state()) {
         (was, is) if was == is => match error {
@@ -112,9 +117,10 @@ fn change_of_standing(before: Option<&Tracked>, after: &Tracked) -> Option<(Happ
         },
         (State::Expired | State::Withdrawn, State::Trusted) => (Happening::Recovered, until()),
         (_, State::Trusted) => (Happening::Trusted, until()),
-        (_, State::Expired) => {
-            (Happening::Expired, error.unwrap_or_else(|| "no newer document came in time".to_owned()))
-        }
+        (_, State::Expired) => (
+            Happening::Expired,
+            error.unwrap_or_else(|| "no newer document came in time".to_owned()),
+        ),
         (_, State::Withdrawn) => (Happening::Withdrawn, error.unwrap_or_default()),
         (_, State::Unapproved) => (Happening::Unapproved, "waiting for approval".to_owned()),
         (_, State::Pending) => (Happening::Reset, "not trusted until it verifies again".to_owned()),

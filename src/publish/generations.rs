@@ -50,7 +50,10 @@ impl Generations {
         let fail = |cause| PublishError::Io { path: folder.to_owned(), cause };
         disk::create_folder(&folder.join(GENERATIONS), 0o755).map_err(fail)?;
         let lock = disk::lock(&folder.join(".lock")).map_err(fail)?;
-        Ok(Self { folder: folder.to_owned(), _lock: lock.ok_or_else(|| PublishError::InUse(folder.to_owned()))? })
+        Ok(Self {
+            folder: folder.to_owned(),
+            _lock: lock.ok_or_else(|| PublishError::InUse(folder.to_owned()))?,
+        })
     }
 
     /// Whether `folder` holds a set that readers may be relying on.
@@ -90,9 +93,12 @@ impl Generations {
         }
         serials.sort_unstable();
         while let [oldest, next, ..] = serials[..] {
-            let superseded = fs::metadata(generations.join(next.to_string()))?.modified()?.elapsed();
+            let superseded =
+                fs::metadata(generations.join(next.to_string()))?.modified()?.elapsed();
             let young = superseded.is_ok_and(|since| since < KEEP_SUPERSEDED);
-            if (young && serials.len() <= MAX_GENERATIONS) || Some(oldest) == linked_serial(&self.folder) {
+            if (young && serials.len() <= MAX_GENERATIONS)
+                || Some(oldest) == linked_serial(&self.folder)
+            {
                 break;
             }
             // Renamed first, so a reader that still finds its source knows that its copy is whole.
@@ -118,7 +124,11 @@ impl Generations {
 
 fn write(draft: &Path, peers: &[Arc<Tracked>], serial: u64, now: UnixTime) -> io::Result<()> {
     {
-        let database = sled::Config::new().path(draft).cache_capacity(CACHE_BYTES).flush_every_ms(None).open()?;
+        let database = sled::Config::new()
+            .path(draft)
+            .cache_capacity(CACHE_BYTES)
+            .flush_every_ms(None)
+            .open()?;
         let (trusted, meta) = (database.open_tree("trusted")?, database.open_tree("meta")?);
         let (mut count, mut json) = (0, Vec::new());
         for record in peers.iter().filter_map(|tracked| tracked.record(now)) {
@@ -127,7 +137,11 @@ fn write(draft: &Path, peers: &[Arc<Tracked>], serial: u64, now: UnixTime) -> io
             trusted.insert(record.id, json.as_slice())?;
             count += 1;
         }
-        for (key, value) in [("format", FORMAT.to_owned()), ("serial", serial.to_string()), ("count", count.to_string())] {
+        for (key, value) in [
+            ("format", FORMAT.to_owned()),
+            ("serial", serial.to_string()),
+            ("count", count.to_string()),
+        ] {
             meta.insert(key, value.as_bytes())?;
         }
         database.flush()?;
@@ -147,5 +161,6 @@ fn linked_serial(folder: &Path) -> Option<u64> {
 /// The summary, if it describes the generation that the link leads to.
 fn summary(folder: &Path) -> Option<Summary> {
     let summary: Summary = serde_json::from_slice(&fs::read(folder.join(SUMMARY)).ok()?).ok()?;
-    (Some(summary.serial) == linked_serial(folder) && folder.join(LINK).join("db").exists()).then_some(summary)
+    (Some(summary.serial) == linked_serial(folder) && folder.join(LINK).join("db").exists())
+        .then_some(summary)
 }

@@ -27,7 +27,11 @@ pub(crate) struct Snapshots {
 }
 
 /// By when this change must be in the published database, if it shows there at all.
-pub(crate) fn deadline(before: Option<&Tracked>, after: Option<&Tracked>, now: Millis) -> Option<Millis> {
+pub(crate) fn deadline(
+    before: Option<&Tracked>,
+    after: Option<&Tracked>,
+    now: Millis,
+) -> Option<Millis> {
     let trusted = |tracked: &&Tracked| tracked.noted_state() == State::Trusted;
     let (before, after) = match (before.filter(trusted), after.filter(trusted)) {
         (None, None) => return None,
@@ -102,7 +106,10 @@ impl Snapshots {
         self.view.clear_snapshot_due();
         let now = self.clock.now();
         let peers = self.view.trusted(now);
-        let written = disk::on_own_thread(move || generations.publish(&peers, now).map_err(|e| e.to_string())).await;
+        let written = disk::on_own_thread(move || {
+            generations.publish(&peers, now).map_err(|e| e.to_string())
+        })
+        .await;
         let written = written.unwrap_or_else(|error| Err(format!("cannot publish: {error}")));
         self.view.set_fault(Fault::Snapshot, written.as_ref().err().cloned());
         written

@@ -10,7 +10,9 @@ use crate::config::Config;
 use crate::fetch::{Fetcher, Request, STEP};
 use crate::record::Kind;
 use crate::tracked::{Seen, SeenBody, Tracked};
-use crate::trust::{self, AwaitingKeys, Case, Code, Digest, OnEmptyKeys, Peer, Rejection, Rules, Verdict, Verified};
+use crate::trust::{
+    self, AwaitingKeys, Case, Code, Digest, OnEmptyKeys, Peer, Rejection, Rules, Verdict, Verified,
+};
 
 const ACCEPT_JWT: &str = "application/jwt";
 const ACCEPT_JSON: &str = "application/json";
@@ -54,14 +56,19 @@ impl Failure {
 
     /// For a key set that was fetched by URL, where an empty one may be meant.
     fn of_key_set(rejection: Rejection, peer: &Peer) -> Self {
-        let withdraws = rejection.code() == Code::NoUsableKeys && peer.on_empty_keys == OnEmptyKeys::Withdraw;
+        let withdraws =
+            rejection.code() == Code::NoUsableKeys && peer.on_empty_keys == OnEmptyKeys::Withdraw;
         Self { withdraws, ..rejection.into() }
     }
 }
 
 impl Context {
     /// Keeps the connections of `previous` if the settings that they were made under still hold.
-    pub fn new(config: Arc<Config>, clock: Clock, previous: Option<&Self>) -> Result<Self, rustls::Error> {
+    pub fn new(
+        config: Arc<Config>,
+        clock: Clock,
+        previous: Option<&Self>,
+    ) -> Result<Self, rustls::Error> {
         let fetcher = match previous.filter(|previous| previous.config.http == config.http) {
             Some(previous) => previous.fetcher.clone(),
             None => Arc::new(Fetcher::new(&config.http, clock.clone())?),
@@ -71,7 +78,9 @@ impl Context {
 
     pub async fn attempt(&self, tracked: &Tracked) -> Outcome {
         self.attempt_with(tracked, true).await.map_err(|failure| match tracked.learned().moved_to {
-            Some(_) => failure.within("at the location that the peer announced (`metafresh relocate` sets another)"),
+            Some(_) => failure.within(
+                "at the location that the peer announced (`metafresh relocate` sets another)",
+            ),
             None => failure,
         })
     }
@@ -85,17 +94,23 @@ impl Context {
             Kind::Jwks => (tracked.location().clone(), ACCEPT_KEYS),
             _ => (tracked.location().clone(), ACCEPT_JSON),
         };
-        let request = Request { follow_redirects, ..Request::get(&url, tracked.learned().typed_url(peer), accept) };
+        let request = Request {
+            follow_redirects,
+            ..Request::get(&url, tracked.learned().typed_url(peer), accept)
+        };
         let before = tracked.document().and(tracked.progress().seen.metadata.as_ref());
         let (body, metadata) = self.fetch(tracked, request, before).await?;
-        let case = Case { peer, known: tracked.learned(), rules: &self.rules, now: self.clock.now() };
+        let case =
+            Case { peer, known: tracked.learned(), rules: &self.rules, now: self.clock.now() };
         let verdict = match (body, tracked.document()) {
             (None, Some(document)) => {
                 trust::reconfirm(document, case.now)?;
                 AwaitingKeys::again(document, case.known).map(Verdict::AwaitingKeys)
             }
             (body, _) => match trust::judge(case, &body.unwrap_or_default()) {
-                Err(rejection) if peer.kind == Kind::Jwks => return Err(Failure::of_key_set(rejection, peer)),
+                Err(rejection) if peer.kind == Kind::Jwks => {
+                    return Err(Failure::of_key_set(rejection, peer));
+                }
                 verdict => Some(verdict?),
             },
         };
@@ -111,11 +126,16 @@ impl Context {
         Ok(Accepted { verified, seen: Seen { metadata: Some(metadata), keys } })
     }
 
-    async fn fetch_keys(&self, tracked: &Tracked, awaiting: AwaitingKeys) -> Result<(Verified, SeenBody), Failure> {
+    async fn fetch_keys(
+        &self,
+        tracked: &Tracked,
+        awaiting: AwaitingKeys,
+    ) -> Result<(Verified, SeenBody), Failure> {
         let typed = tracked.learned().typed_url(&tracked.peer);
         let request = Request::get(awaiting.url(), typed, awaiting.accept());
         let before = tracked.document().and(tracked.progress().seen.keys.as_ref());
-        let (body, seen) = self.fetch(tracked, request, before).await.map_err(|e| e.within("jwks_uri"))?;
+        let (body, seen) =
+            self.fetch(tracked, request, before).await.map_err(|e| e.within("jwks_uri"))?;
         let verified = match (body, tracked.document()) {
             (None, Some(previous)) => awaiting.with_keys_of(previous),
             (body, _) => awaiting
@@ -134,7 +154,8 @@ impl Context {
     ) -> Result<(Option<Vec<u8>>, SeenBody), Failure> {
         // A cache that answers 304 wrongly must not keep a failing peer from recovering.
         let healthy = tracked.progress().last_error.is_none();
-        request.validators = before.filter(|_| healthy).and_then(|before| before.validators.as_ref());
+        request.validators =
+            before.filter(|_| healthy).and_then(|before| before.validators.as_ref());
         let response = self.fetcher.send(request).await?;
         let fresh_for = response.fresh_for.map(|hint| hint.as_secs());
         match before {
@@ -144,7 +165,10 @@ impl Context {
             _ if response.status == 200 => {
                 let digest = Digest::of(&response.body);
                 let changed = before.is_none_or(|before| before.digest != digest);
-                Ok((changed.then_some(response.body), SeenBody { digest, validators: response.validators, fresh_for }))
+                Ok((
+                    changed.then_some(response.body),
+                    SeenBody { digest, validators: response.validators, fresh_for },
+                ))
             }
             _ => Err(Failure { retry_after: response.retry_after, ..response.refusal().into() }),
         }

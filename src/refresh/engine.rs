@@ -87,7 +87,11 @@ impl Engine {
     }
 
     /// Sends `result` when all that has changed so far is on disk and being served.
-    pub(super) fn reply_once_stored<T: Send + 'static>(&mut self, reply: Reply<T>, result: Result<T, Refusal>) {
+    pub(super) fn reply_once_stored<T: Send + 'static>(
+        &mut self,
+        reply: Reply<T>,
+        result: Result<T, Refusal>,
+    ) {
         self.after_commit.push(Box::new(move |stored| _ = reply.send(stored.and(result))));
     }
 
@@ -98,11 +102,14 @@ impl Engine {
             self.run_timers();
             match self.drain_until {
                 None => self.start_attempts(),
-                Some(end) if Instant::now() >= end || !self.jobs.any_running() => self.jobs.cancel_all(),
+                Some(end) if Instant::now() >= end || !self.jobs.any_running() => {
+                    self.jobs.cancel_all()
+                }
                 Some(_) => {}
             }
             let wants_commit = self.commit_if_due();
-            let saved = self.committing_since.is_none() && (!wants_commit || self.store_fault.is_some());
+            let saved =
+                self.committing_since.is_none() && (!wants_commit || self.store_fault.is_some());
             if saved && self.jobs.is_empty() {
                 for waiter in self.idle_waiters.drain(..) {
                     let _ = waiter.send(self.store_fault.clone().map_or(Ok(()), Err));
@@ -126,7 +133,10 @@ impl Engine {
     fn read_clock(&mut self) {
         let before = std::mem::replace(&mut self.roster.now, self.context.clock.millis());
         if self.roster.now < before - CLOCK_STEP {
-            tracing::warn!("the clock stepped back by {}; refreshing every peer", crate::text::span((before - self.roster.now) / 1000));
+            tracing::warn!(
+                "the clock stepped back by {}; refreshing every peer",
+                crate::text::span((before - self.roster.now) / 1000)
+            );
             self.roster.make_all_due();
         }
     }
@@ -135,7 +145,10 @@ impl Engine {
         self.roster.expire();
         let mut due = Vec::new();
         while let Some(id) = self.roster.pop_due() {
-            let tracked = self.roster.get(&id).filter(|tracked| !self.once || tracked.progress().tried_at.is_none());
+            let tracked = self
+                .roster
+                .get(&id)
+                .filter(|tracked| !self.once || tracked.progress().tried_at.is_none());
             due.extend(tracked.map(|tracked| (tracked.expires_at(), id)));
         }
         // After a start all are due at once, and those that expire first go first.
@@ -177,27 +190,41 @@ impl Engine {
         let (group, waiters) = (Arc::new(group), std::mem::take(&mut self.after_commit));
         let (store, to_store, handle) = (self.store.clone(), group.clone(), self.handle.clone());
         tokio::spawn(async move {
-            let stored = disk::on_own_thread(move || store.lock().commit(&to_store).map_err(|e| e.to_string())).await;
-            let stored = stored.unwrap_or_else(|error| Err(format!("cannot write the state: {error}")));
+            let stored = disk::on_own_thread(move || {
+                store.lock().commit(&to_store).map_err(|e| e.to_string())
+            })
+            .await;
+            let stored =
+                stored.unwrap_or_else(|error| Err(format!("cannot write the state: {error}")));
             handle.tell(move |engine| {
                 engine.view.set_fault(Fault::Store, stored.as_ref().err().cloned());
                 engine.end_commit(&group, served, stored.map_err(Refusal::Store));
-                waiters.into_iter().for_each(|waiter| waiter(engine.store_fault.clone().map_or(Ok(()), Err)));
+                waiters
+                    .into_iter()
+                    .for_each(|waiter| waiter(engine.store_fault.clone().map_or(Ok(()), Err)));
             });
         });
         false
     }
 
-    fn end_commit(&mut self, group: &crate::store::Group, mut served: crate::view::Changes, stored: Result<(), Refusal>) {
+    fn end_commit(
+        &mut self,
+        group: &crate::store::Group,
+        mut served: crate::view::Changes,
+        stored: Result<(), Refusal>,
+    ) {
         self.committing_since = None;
-        self.next_commit_at = Instant::now() + if stored.is_ok() { COMMIT_SPACING } else { COMMIT_RETRY };
+        self.next_commit_at =
+            Instant::now() + if stored.is_ok() { COMMIT_SPACING } else { COMMIT_RETRY };
         self.store_fault = stored.err();
         if self.store_fault.is_none() {
             return self.view.apply(served, &group.events);
         }
         self.roster.return_unsaved(group);
         // New trust waits for the disk. Taking trust away does not.
-        served.retain(|(_, tracked)| tracked.as_ref().is_none_or(|tracked| tracked.noted_state() != State::Trusted));
+        served.retain(|(_, tracked)| {
+            tracked.as_ref().is_none_or(|tracked| tracked.noted_state() != State::Trusted)
+        });
         self.view.apply(served, &[]);
     }
 }

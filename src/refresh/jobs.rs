@@ -53,7 +53,12 @@ pub(super) enum Join {
 
 impl Jobs {
     pub fn new(max_per_origin: usize) -> Self {
-        Self { jobs: HashMap::new(), queue: Queue::new(Budget::current().fetching, max_per_origin), last_ticket: 0, running: 0 }
+        Self {
+            jobs: HashMap::new(),
+            queue: Queue::new(Budget::current().fetching, max_per_origin),
+            last_ticket: 0,
+            running: 0,
+        }
     }
 
     pub fn set_max_per_origin(&mut self, limit: usize) {
@@ -74,7 +79,11 @@ impl Jobs {
 
     /// Since when the longest-waiting healthy peer has been due.
     pub fn oldest_waiting(&self, is_healthy: impl Fn(&str) -> bool) -> Option<Millis> {
-        self.jobs.iter().filter(|(id, job)| job.run.is_none() && is_healthy(id)).map(|(_, job)| job.queued_at).min()
+        self.jobs
+            .iter()
+            .filter(|(id, job)| job.run.is_none() && is_healthy(id))
+            .map(|(_, job)| job.queued_at)
+            .min()
     }
 
     /// Ends a job, and returns all who waited for it.
@@ -104,7 +113,9 @@ impl Engine {
     /// Queues an attempt unless there is one. Someone who waits for it moves it to the front.
     pub(super) fn enqueue(&mut self, id: Id, waiters: Vec<Reply<Arc<Tracked>>>, join: Join) {
         let Some(tracked) = self.roster.get(&id) else {
-            return waiters.into_iter().for_each(|waiter| _ = waiter.send(Err(Refusal::UnknownPeer(id.to_string()))));
+            return waiters
+                .into_iter()
+                .for_each(|waiter| _ = waiter.send(Err(Refusal::UnknownPeer(id.to_string()))));
         };
         let (urgent, is_new, jobs) = (!waiters.is_empty(), !self.jobs.has(&id), &mut self.jobs);
         let job = jobs.jobs.entry(id.clone()).or_insert_with(|| Job {
@@ -115,7 +126,11 @@ impl Engine {
             late_waiters: Vec::new(),
         });
         let promoted = urgent && job.run.is_none() && job.waiters.is_empty();
-        let list = if job.run.is_some() && join == Join::Next { &mut job.late_waiters } else { &mut job.waiters };
+        let list = if job.run.is_some() && join == Join::Next {
+            &mut job.late_waiters
+        } else {
+            &mut job.waiters
+        };
         list.retain(|waiter| !waiter.is_closed());
         list.extend(waiters);
         if is_new || promoted {
@@ -133,14 +148,22 @@ impl Engine {
                 self.jobs.queue.release(seat);
                 continue;
             };
-            let task = tokio::spawn(run(self.context.clone(), tracked.clone(), self.handle.clone(), id, ticket));
+            let task = tokio::spawn(run(
+                self.context.clone(),
+                tracked.clone(),
+                self.handle.clone(),
+                id,
+                ticket,
+            ));
             job.run = Some(Run { seat, started: self.roster.now, task: task.abort_handle() });
             self.jobs.running += 1;
         }
     }
 
     fn park(&mut self, id: &str, ticket: u64) {
-        if let Some(Job { run: Some(run), .. }) = self.jobs.jobs.get_mut(id).filter(|job| job.ticket == ticket) {
+        if let Some(Job { run: Some(run), .. }) =
+            self.jobs.jobs.get_mut(id).filter(|job| job.ticket == ticket)
+        {
             self.jobs.queue.park(&mut run.seat);
         }
     }
@@ -149,7 +172,11 @@ impl Engine {
         if self.jobs.jobs.get(&id).is_none_or(|job| job.ticket != ticket) {
             return;
         }
-        let Some(Job { run: Some(run), waiters, mut late_waiters, .. }) = self.jobs.jobs.remove(&id) else { return };
+        let Some(Job { run: Some(run), waiters, mut late_waiters, .. }) =
+            self.jobs.jobs.remove(&id)
+        else {
+            return;
+        };
         let slow = run.seat.parked;
         self.jobs.release(run.seat);
         let Some(before) = self.roster.get(&id) else { return };
@@ -182,7 +209,10 @@ async fn run(context: Arc<Context>, tracked: Arc<Tracked>, engine: Handle, id: I
         }
     };
     // A bug that one peer sets off must not keep its slot, or touch any other peer.
-    let bug = |_| Err(Rejection::Malformed("metafresh failed on this answer; please report that".to_owned()).into());
+    let bug = |_| {
+        Err(Rejection::Malformed("metafresh failed on this answer; please report that".to_owned())
+            .into())
+    };
     let outcome = outcome.unwrap_or_else(bug);
     engine.tell(move |engine| engine.finish(id, ticket, outcome));
 }

@@ -21,7 +21,8 @@ impl Roster {
         (roster.now, roster.vault) = (now, contents.vault);
         roster.last_event = contents.events.last().map_or(0, |event| event.seq);
         let mut stored = contents.peers;
-        roster.removed = stored.extract_if(|_, memory| memory.progress.removed_at.is_some()).collect();
+        roster.removed =
+            stored.extract_if(|_, memory| memory.progress.removed_at.is_some()).collect();
         for peer in &config.peers {
             if let Some((id, memory)) = stored.remove_entry(peer.id.as_str()) {
                 roster.list(id, Tracked { peer: peer.clone(), memory });
@@ -29,7 +30,9 @@ impl Roster {
         }
         for (id, memory) in stored {
             // A peer that left the configuration is known only by what was stored of it.
-            let stand_in = || Peer::new(&*id, crate::record::Kind::Jwt, memory.knowledge.configured_url.clone());
+            let stand_in = || {
+                Peer::new(&*id, crate::record::Kind::Jwt, memory.knowledge.configured_url.clone())
+            };
             let peer = memory.knowledge.definition.clone().unwrap_or_else(|| Arc::new(stand_in()));
             roster.list(id, Tracked { peer, memory });
         }
@@ -48,7 +51,11 @@ impl Roster {
             .partition(|peer| peer.source == Source::Config);
         let names: HashSet<&str> = config.peers.iter().map(|peer| peer.name.as_str()).collect();
         if let Some(other) = others.iter().find(|other| names.contains(other.name.as_str())) {
-            return Err(Refusal::Invalid(format!("the name {} belongs to {}", other.name, Quoted(&other.id))));
+            return Err(Refusal::Invalid(format!(
+                "the name {} belongs to {}",
+                other.name,
+                Quoted(&other.id)
+            )));
         }
         for peer in gone {
             self.take_out(&peer.id);

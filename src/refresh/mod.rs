@@ -74,7 +74,9 @@ impl Handle {
     pub async fn freshen(&self, peer: &str) -> Result<Arc<Tracked>, Refusal> {
         self.await_attempt(peer, Join::Current, |engine, tracked| {
             let (progress, now) = (tracked.progress(), engine.roster.now);
-            let rested = progress.tried_at.is_none_or(|at| between(at, now) >= tracked.peer.timing.min_interval);
+            let rested = progress
+                .tried_at
+                .is_none_or(|at| between(at, now) >= tracked.peer.timing.min_interval);
             progress.failures == 0 && (rested || engine.jobs.has(&tracked.peer.id))
         })
         .await
@@ -99,9 +101,13 @@ impl Handle {
     /// Passes through the engine's loop, and returns for how long a healthy peer has been overdue.
     pub async fn pulse(&self) -> Result<Duration, &'static str> {
         let pulse = self.request(|engine, reply| {
-            let healthy = |id: &str| engine.roster.get(id).is_some_and(|tracked| tracked.progress().failures == 0);
-            let lag = engine.jobs.oldest_waiting(healthy).map(|since| between(since, engine.roster.now));
-            let stuck = engine.committing_since.is_some_and(|since| since.elapsed() > COMMIT_STALLED_AFTER);
+            let healthy = |id: &str| {
+                engine.roster.get(id).is_some_and(|tracked| tracked.progress().failures == 0)
+            };
+            let lag =
+                engine.jobs.oldest_waiting(healthy).map(|since| between(since, engine.roster.now));
+            let stuck =
+                engine.committing_since.is_some_and(|since| since.elapsed() > COMMIT_STALLED_AFTER);
             let _ = reply.send(Ok((!stuck).then_some(lag.unwrap_or_default())));
         });
         match tokio::time::timeout(STALLED_AFTER, pulse).await {
@@ -117,7 +123,9 @@ impl Handle {
 
     pub async fn backup(&self) -> Result<Vec<u8>, Refusal> {
         let store = self.request(|engine, reply| _ = reply.send(Ok(engine.store.clone()))).await?;
-        let backup = crate::disk::on_own_thread(move || store.lock().backup().map_err(|e| e.to_string())).await;
+        let backup =
+            crate::disk::on_own_thread(move || store.lock().backup().map_err(|e| e.to_string()))
+                .await;
         backup.unwrap_or_else(|error| Err(error.to_string())).map_err(Refusal::Store)
     }
 

@@ -60,7 +60,14 @@ impl Load {
 impl<T> Queue<T> {
     pub fn new(max_running: usize, max_per_origin: usize) -> Self {
         let (running, active) = Default::default();
-        Self { lanes: HashMap::new(), turns: Default::default(), running, active, max_running, max_per_origin }
+        Self {
+            lanes: HashMap::new(),
+            turns: Default::default(),
+            running,
+            active,
+            max_running,
+            max_per_origin,
+        }
     }
 
     pub fn push(&mut self, origin: &str, class: Class, item: T, urgent: bool) {
@@ -71,7 +78,11 @@ impl<T> Queue<T> {
             running: Load::default(),
         });
         let (waiting, turns) = (&mut lane.waiting[class as usize], &mut self.turns[class as usize]);
-        if urgent { waiting.push_front(item) } else { waiting.push_back(item) }
+        if urgent {
+            waiting.push_front(item)
+        } else {
+            waiting.push_back(item)
+        }
         if !std::mem::replace(&mut lane.has_turn[class as usize], true) {
             if urgent { turns.push_front(origin) } else { turns.push_back(origin) }
         }
@@ -93,7 +104,9 @@ impl<T> Queue<T> {
         let Some(lane) = self.lanes.get_mut(&seat.origin) else { return };
         lane.running.0[seat.class as usize] -= 1;
         for class in CLASSES.map(|class| class as usize) {
-            if !lane.waiting[class].is_empty() && !std::mem::replace(&mut lane.has_turn[class], true) {
+            if !lane.waiting[class].is_empty()
+                && !std::mem::replace(&mut lane.has_turn[class], true)
+            {
                 self.turns[class].push_back(seat.origin.clone());
             }
         }
@@ -160,7 +173,9 @@ mod tests {
     #[test]
     fn everything_runs_once_and_nothing_is_left_behind() {
         let mut queue = Queue::new(10, 2);
-        (0..300).for_each(|item| queue.push(&(item % 7).to_string(), CLASSES[item % 3], item, item % 5 == 0));
+        (0..300).for_each(|item| {
+            queue.push(&(item % 7).to_string(), CLASSES[item % 3], item, item % 5 == 0)
+        });
         let mut done = Vec::new();
         while done.len() < 300 {
             let started = start_all(&mut queue);

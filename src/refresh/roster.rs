@@ -105,7 +105,8 @@ impl Roster {
         let id = self.key_of(id);
         let Some(tracked) = self.unlist(&id) else { return };
         let detail = "no longer tracked".to_owned();
-        let entry = Entry { at: self.now(), event: Happening::Removed, detail, changes: Vec::new() };
+        let entry =
+            Entry { at: self.now(), event: Happening::Removed, detail, changes: Vec::new() };
         self.announce(&tracked, None, std::slice::from_ref(&entry));
         let mut memory = tracked.memory.clone();
         memory.progress.removed_at = Some(self.now());
@@ -133,7 +134,8 @@ impl Roster {
     /// Notes every expiry up to now.
     pub(super) fn expire(&mut self) {
         while self.expiries.first().is_some_and(|(at, _)| *at <= self.now()) {
-            if let Some(tracked) = self.expiries.pop_first().and_then(|(_, id)| self.peers.get(&id)) {
+            if let Some(tracked) = self.expiries.pop_first().and_then(|(_, id)| self.peers.get(&id))
+            {
                 self.put(Tracked::clone(tracked).with_expiry_noted(self.now));
             }
         }
@@ -165,7 +167,8 @@ impl Roster {
         let Unsaved { peers, vault, events } = std::mem::take(&mut self.unsaved);
         let served = peers.keys().map(|id| (id.clone(), self.peers.get(id).cloned())).collect();
         let peers = peers.into_iter().map(|(id, parts)| {
-            let memory = self.peers.get(&id).map(|tracked| &tracked.memory).or(self.removed.get(&id));
+            let memory =
+                self.peers.get(&id).map(|tracked| &tracked.memory).or(self.removed.get(&id));
             PeerWrite { memory: memory.cloned(), id, parts }
         });
         let vault = vault.into_iter().map(|name| (name.clone(), self.vault.get(&name).cloned()));

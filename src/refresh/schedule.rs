@@ -10,7 +10,12 @@ const LONGEST_BACKOFF: Duration = Duration::from_mins(5);
 /// With no validity left to bound it, `Retry-After` must not silence a peer for good.
 const LONGEST_RETRY_AFTER: Duration = Duration::from_hours(1);
 
-pub(super) fn after_success(timing: &Timing, remaining: Duration, hint: Option<Duration>, jitter: f64) -> Duration {
+pub(super) fn after_success(
+    timing: &Timing,
+    remaining: Duration,
+    hint: Option<Duration>,
+    jitter: f64,
+) -> Duration {
     let hint = hint.map_or(Duration::MAX, |hint| hint.max(SHORTEST_HINT));
     let wait = (remaining / 2).min(hint).min(timing.max_interval);
     wait.mul_f64(1.0 - jitter / 10.0).max(timing.min_interval)
@@ -23,10 +28,14 @@ pub(super) fn after_failure(
     retry_after: Option<Duration>,
     jitter: f64,
 ) -> Duration {
-    let doubled = timing.min_interval.saturating_mul(2u32.saturating_pow(failures.saturating_sub(1)));
+    let doubled =
+        timing.min_interval.saturating_mul(2u32.saturating_pow(failures.saturating_sub(1)));
     let backoff = doubled.min(LONGEST_BACKOFF).min(timing.max_interval).mul_f64(1.0 - jitter / 4.0);
     let asked = retry_after.unwrap_or_default().min(LONGEST_RETRY_AFTER.max(timing.max_interval));
-    backoff.max(asked).min(remaining.map_or(Duration::MAX, |remaining| remaining / 2)).max(timing.min_interval)
+    backoff
+        .max(asked)
+        .min(remaining.map_or(Duration::MAX, |remaining| remaining / 2))
+        .max(timing.min_interval)
 }
 
 #[cfg(test)]
@@ -36,17 +45,27 @@ mod tests {
     const DAY: u64 = 86_400;
 
     fn success(remaining: u64, hint: Option<u64>, jitter: f64) -> u64 {
-        after_success(&Timing::default(), Duration::from_secs(remaining), hint.map(Duration::from_secs), jitter).as_secs()
+        after_success(
+            &Timing::default(),
+            Duration::from_secs(remaining),
+            hint.map(Duration::from_secs),
+            jitter,
+        )
+        .as_secs()
     }
 
     fn failure(failures: u32, remaining: Option<u64>, retry_after: Option<u64>) -> u64 {
         let seconds = |value: Option<u64>| value.map(Duration::from_secs);
-        after_failure(&Timing::default(), failures, seconds(remaining), seconds(retry_after), 0.0).as_secs()
+        after_failure(&Timing::default(), failures, seconds(remaining), seconds(retry_after), 0.0)
+            .as_secs()
     }
 
     #[test]
     fn refresh_comes_at_the_least_of_half_the_validity_the_hint_and_max_interval() {
-        assert_eq!([success(600, None, 0.0), success(DAY, Some(900), 0.0), success(DAY, None, 0.0)], [300, 900, 3_600]);
+        assert_eq!(
+            [success(600, None, 0.0), success(DAY, Some(900), 0.0), success(DAY, None, 0.0)],
+            [300, 900, 3_600]
+        );
     }
 
     #[test]
@@ -61,12 +80,18 @@ mod tests {
 
     #[test]
     fn backoff_doubles_up_to_five_minutes() {
-        assert_eq!([1, 2, 3, 6, u32::MAX].map(|failures| failure(failures, None, None)), [10, 20, 40, 300, 300]);
+        assert_eq!(
+            [1, 2, 3, 6, u32::MAX].map(|failures| failure(failures, None, None)),
+            [10, 20, 40, 300, 300]
+        );
     }
 
     #[test]
     fn retry_after_is_honoured_within_bounds() {
-        assert_eq!([failure(1, Some(DAY), Some(900)), failure(1, None, Some(365 * DAY))], [900, 3_600]);
+        assert_eq!(
+            [failure(1, Some(DAY), Some(900)), failure(1, None, Some(365 * DAY))],
+            [900, 3_600]
+        );
     }
 
     #[test]

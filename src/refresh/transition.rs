@@ -27,7 +27,8 @@ impl Tracked {
     /// Applies the operator's settings to what was learned under earlier ones.
     pub(super) fn resumed(peer: Arc<Peer>, mut memory: Memory, now: Millis) -> Self {
         let (old, blank) = (&*memory.knowledge, Self::new(peer.clone()).memory.knowledge);
-        let (same_url, same_credential) = (old.configured_url == blank.configured_url, old.credential == blank.credential);
+        let (same_url, same_credential) =
+            (old.configured_url == blank.configured_url, old.credential == blank.credential);
         if !same_url || !same_credential || old.definition != blank.definition {
             let mut learned = old.learned.clone();
             if !same_url {
@@ -39,7 +40,8 @@ impl Tracked {
                 memory.progress = Progress::default();
             }
             let document = old.document.clone().filter(|_| same_credential);
-            memory.knowledge = Arc::new(Knowledge { learned, document, ..Arc::unwrap_or_clone(blank) });
+            memory.knowledge =
+                Arc::new(Knowledge { learned, document, ..Arc::unwrap_or_clone(blank) });
         }
         memory.progress.removed_at = None;
         Self { peer, memory }.with_times_clamped(now).with_expiry_noted(now).due_at(now)
@@ -79,23 +81,41 @@ impl Tracked {
         self
     }
 
-    fn accept(&mut self, Accepted { verified, seen }: Accepted, started: Millis, now: Millis) -> Millis {
+    fn accept(
+        &mut self,
+        Accepted { verified, seen }: Accepted,
+        started: Millis,
+        now: Millis,
+    ) -> Millis {
         let mut moved = false;
         if let Some(verified) = verified
             && !self.document().is_some_and(|held| Arc::ptr_eq(held, verified.document()))
         {
             moved = verified.learned().location(&self.peer) != self.location();
             let knowledge = Arc::make_mut(&mut self.memory.knowledge);
-            (knowledge.learned, knowledge.document) = (verified.learned().clone(), Some(verified.document().clone()));
+            (knowledge.learned, knowledge.document) =
+                (verified.learned().clone(), Some(verified.document().clone()));
         }
-        let hint = [&seen.metadata, &seen.keys].into_iter().filter_map(|body| body.as_ref()?.fresh_for).min();
-        self.memory.progress = Progress { confirmed_at: Some(now.div_euclid(1000)), seen, ..Progress::default() };
+        let hint = [&seen.metadata, &seen.keys]
+            .into_iter()
+            .filter_map(|body| body.as_ref()?.fresh_for)
+            .min();
+        self.memory.progress =
+            Progress { confirmed_at: Some(now.div_euclid(1000)), seen, ..Progress::default() };
         let timing = &self.peer.timing;
         if moved {
             return after(started, timing.min_interval);
         }
         let remaining = self.remaining(now).unwrap_or_default();
-        after(now, schedule::after_success(timing, remaining, hint.map(Duration::from_secs), fastrand::f64()))
+        after(
+            now,
+            schedule::after_success(
+                timing,
+                remaining,
+                hint.map(Duration::from_secs),
+                fastrand::f64(),
+            ),
+        )
     }
 
     fn fail(&mut self, failure: &Failure, now: Millis) -> Millis {
@@ -104,6 +124,15 @@ impl Tracked {
         progress.last_error = Some(LastError::of(&failure.rejection, now.div_euclid(1000)));
         progress.withdrawn |= failure.withdraws;
         let (timing, failures) = (&self.peer.timing, self.progress().failures);
-        after(now, schedule::after_failure(timing, failures, self.remaining(now), failure.retry_after, fastrand::f64()))
+        after(
+            now,
+            schedule::after_failure(
+                timing,
+                failures,
+                self.remaining(now),
+                failure.retry_after,
+                fastrand::f64(),
+            ),
+        )
     }
 }

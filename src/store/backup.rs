@@ -39,7 +39,8 @@ impl Backup {
             #[serde(default)]
             entries: BTreeMap<String, Box<RawValue>>,
         }
-        let unusable = |why: String| format!("{} is not a whole metafresh backup: {why}", path.display());
+        let unusable =
+            |why: String| format!("{} is not a whole metafresh backup: {why}", path.display());
         let text = crate::text::decode(json).map_err(|error| unusable(error.to_string()))?;
         let File { metafresh_backup: found, entries } = serde_json::from_str(&text)
             .map_err(|error| unusable(format!("it cannot be read past line {}", error.line())))?;
@@ -49,7 +50,9 @@ impl Backup {
         let all = entries.iter().map(|(key, value)| Ok((key.clone(), value.get().into())));
         match Contents::read(all, path) {
             Ok(contents) if contents.serial == 0 => Err(unusable("it has no entries".to_owned())),
-            Ok(contents) => Ok(Self { serial: contents.serial, peers: contents.peers.len(), entries }),
+            Ok(contents) => {
+                Ok(Self { serial: contents.serial, peers: contents.peers.len(), entries })
+            }
             Err(StoreError::Damaged { why, .. }) => Err(unusable(why)),
             Err(error) => Err(error.to_string()),
         }
@@ -57,9 +60,11 @@ impl Backup {
 
     /// Makes this the state in `folder`. Returns where the state that was there went, if any.
     pub fn restore(self, folder: &Path) -> Result<Option<PathBuf>, StoreError> {
-        let fail = |cause| StoreError::Io { action: "restore into", path: folder.to_owned(), cause };
+        let fail =
+            |cause| StoreError::Io { action: "restore into", path: folder.to_owned(), cause };
         let _lock = claim(folder)?;
-        let staging = tempfile::Builder::new().prefix("before-restore-").tempdir_in(folder).map_err(fail)?;
+        let staging =
+            tempfile::Builder::new().prefix("before-restore-").tempdir_in(folder).map_err(fail)?;
         let new = staging.path().join("new");
         let writes = self.entries.into_iter().map(|(key, value)| (key, Some(value.get().into())));
         Database::open(&new)?.write(writes.collect(), self.serial)?;
@@ -69,7 +74,8 @@ impl Backup {
         let had_state = Database::exists(folder);
         let swap = || -> std::io::Result<()> {
             for (from, to) in [(folder, staging.as_path()), (&new, folder)] {
-                for name in [DATABASE, WITNESS].into_iter().filter(|name| from.join(name).exists()) {
+                for name in [DATABASE, WITNESS].into_iter().filter(|name| from.join(name).exists())
+                {
                     fs::rename(from.join(name), to.join(name))?;
                 }
             }
@@ -77,7 +83,9 @@ impl Backup {
             // Root restores for a daemon that runs as the folder's owner.
             let owner = fs::metadata(folder)?;
             if rustix::process::geteuid().is_root() {
-                disk::walk(folder, &mut |path, _| std::os::unix::fs::lchown(path, Some(owner.uid()), Some(owner.gid())))?;
+                disk::walk(folder, &mut |path, _| {
+                    std::os::unix::fs::lchown(path, Some(owner.uid()), Some(owner.gid()))
+                })?;
             }
             disk::sync(folder)
         };
@@ -89,7 +97,8 @@ impl Backup {
 fn encode(database: &Database, folder: &Path) -> Result<Vec<u8>, StoreError> {
     let mut json = format!("{{\"metafresh_backup\":{FORMAT},\"entries\":{{").into_bytes();
     for (index, entry) in database.entries().enumerate() {
-        let (key, value) = entry.map_err(|why| StoreError::Damaged { path: folder.to_owned(), why })?;
+        let (key, value) =
+            entry.map_err(|why| StoreError::Damaged { path: folder.to_owned(), why })?;
         let separator = if index == 0 { "" } else { "," };
         json.extend(format!("{separator}\n{}:", serde_json::Value::from(key)).bytes());
         json.extend(&*value);

@@ -37,7 +37,10 @@ impl Contents {
     }
 
     /// `entries` come in the order of their keys. `path` is for messages.
-    pub(super) fn read(entries: impl Iterator<Item = Entry>, path: &Path) -> Result<Self, StoreError> {
+    pub(super) fn read(
+        entries: impl Iterator<Item = Entry>,
+        path: &Path,
+    ) -> Result<Self, StoreError> {
         let damaged = |why: String| StoreError::Damaged { path: path.to_owned(), why };
         let mut reading = Reading::default();
         let (mut format, mut fault, mut is_empty) = (None, None, true);
@@ -54,7 +57,9 @@ impl Contents {
         let Reading { mut contents, ledger, with_progress, .. } = reading;
         match (format, fault, ledger) {
             _ if is_empty => Ok(contents),
-            (Some(found), ..) if found > FORMAT => Err(StoreError::Newer { path: path.to_owned(), found }),
+            (Some(found), ..) if found > FORMAT => {
+                Err(StoreError::Newer { path: path.to_owned(), found })
+            }
             (_, Some(fault), _) => Err(damaged(fault)),
             (Some(FORMAT), _, Some(Ledger { serial, peers })) => {
                 if (contents.peers.len(), with_progress) != (peers, peers) {
@@ -80,13 +85,18 @@ impl Reading {
             Some(("h", id)) => _ = self.histories.insert(id.into(), decode(value)?),
             Some(("k", id)) => {
                 let (id, history) = self.histories.remove_entry(id)?;
-                contents.peers.insert(id, Memory { knowledge: decode(value)?, progress: Progress::default(), history });
+                contents.peers.insert(
+                    id,
+                    Memory { knowledge: decode(value)?, progress: Progress::default(), history },
+                );
             }
             Some(("p", id)) => {
                 contents.peers.get_mut(id)?.progress = decode(value)?;
                 self.with_progress += 1;
             }
-            Some(("v", name)) => _ = contents.vault.insert(name.to_owned(), decode::<Box<RawValue>>(value)?.into()),
+            Some(("v", name)) => {
+                _ = contents.vault.insert(name.to_owned(), decode::<Box<RawValue>>(value)?.into())
+            }
             _ => return None,
         }
         Some(())

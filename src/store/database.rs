@@ -31,7 +31,10 @@ impl Database {
     }
 
     pub fn open(folder: &Path) -> Result<Self, StoreError> {
-        let config = sled::Config::new().path(folder.join(DATABASE)).cache_capacity(CACHE_BYTES).flush_every_ms(None);
+        let config = sled::Config::new()
+            .path(folder.join(DATABASE))
+            .cache_capacity(CACHE_BYTES)
+            .flush_every_ms(None);
         let damaged = |why: String| StoreError::Damaged { path: folder.to_owned(), why };
         disk::await_sled_close(&folder.join(DATABASE));
         // sled asserts much of what it reads.
@@ -46,8 +49,12 @@ impl Database {
     }
 
     /// Runs `read` on a private copy, since opening a sled database writes to it.
-    pub fn with_copy<T>(folder: &Path, read: impl FnOnce(&Self) -> Result<T, StoreError>) -> Result<T, StoreError> {
-        let fail = |cause| StoreError::Io { action: "read the state in", path: folder.to_owned(), cause };
+    pub fn with_copy<T>(
+        folder: &Path,
+        read: impl FnOnce(&Self) -> Result<T, StoreError>,
+    ) -> Result<T, StoreError> {
+        let fail =
+            |cause| StoreError::Io { action: "read the state in", path: folder.to_owned(), cause };
         let scratch = tempfile::tempdir().map_err(fail)?;
         let copy = scratch.path().join("state");
         disk::create_folder(&copy, 0o700).map_err(fail)?;
@@ -66,22 +73,34 @@ impl Database {
     /// Every key and value, in the order of the keys.
     pub fn entries(&self) -> impl Iterator<Item = Entry> {
         let mut entries = self.sled.iter();
-        std::iter::from_fn(move || match catch_unwind(std::panic::AssertUnwindSafe(|| entries.next())) {
-            Ok(entry) => Some(entry?.map_err(|error| error.to_string()).and_then(|(key, value)| {
-                Ok((String::from_utf8(key.to_vec()).map_err(|_| "a key is not text")?, value))
-            })),
-            Err(_) => Some(Err("sled cannot read it".to_owned())),
+        std::iter::from_fn(move || {
+            match catch_unwind(std::panic::AssertUnwindSafe(|| entries.next())) {
+                Ok(entry) => {
+                    Some(entry?.map_err(|error| error.to_string()).and_then(|(key, value)| {
+                        Ok((
+                            String::from_utf8(key.to_vec()).map_err(|_| "a key is not text")?,
+                            value,
+                        ))
+                    }))
+                }
+                Err(_) => Some(Err("sled cannot read it".to_owned())),
+            }
         })
     }
 
     pub fn serial(&self) -> Result<u64, StoreError> {
         let ledger = self.sled.get("ledger").map_err(|error| self.damaged(error.to_string()))?;
-        Ok(ledger.and_then(|json| serde_json::from_slice::<Ledger>(&json).ok()).unwrap_or_default().serial)
+        Ok(ledger
+            .and_then(|json| serde_json::from_slice::<Ledger>(&json).ok())
+            .unwrap_or_default()
+            .serial)
     }
 
     /// The witness is written after a commit, so it can lag behind the database but never lead.
     pub fn check_witness(&self, serial: u64) -> Result<(), StoreError> {
-        let witness = fs::read_to_string(self.folder.join(WITNESS)).ok().and_then(|text| text.trim().parse().ok());
+        let witness = fs::read_to_string(self.folder.join(WITNESS))
+            .ok()
+            .and_then(|text| text.trim().parse().ok());
         match witness {
             Some(witness) if serial < witness => {
                 Err(self.damaged(format!("it ends at commit {serial}, but {witness} were made")))
@@ -91,7 +110,11 @@ impl Database {
     }
 
     /// Applies all of `writes` or none, and returns when they would survive a power cut.
-    pub fn write(&mut self, writes: Vec<(String, Option<Vec<u8>>)>, serial: u64) -> Result<(), StoreError> {
+    pub fn write(
+        &mut self,
+        writes: Vec<(String, Option<Vec<u8>>)>,
+        serial: u64,
+    ) -> Result<(), StoreError> {
         let mut batch = sled::Batch::default();
         for (key, value) in writes {
             match value {
@@ -99,11 +122,10 @@ impl Database {
                 None => batch.remove(key.into_bytes()),
             }
         }
-        let written = self.sled.apply_batch(batch).and_then(|()| self.sled.flush()).map_err(io::Error::from);
-        written.and_then(|_| self.sync()).and_then(|()| self.witness(serial)).map_err(|cause| StoreError::Io {
-            action: "write the state in",
-            path: self.folder.clone(),
-            cause,
+        let written =
+            self.sled.apply_batch(batch).and_then(|()| self.sled.flush()).map_err(io::Error::from);
+        written.and_then(|_| self.sync()).and_then(|()| self.witness(serial)).map_err(|cause| {
+            StoreError::Io { action: "write the state in", path: self.folder.clone(), cause }
         })
     }
 
@@ -111,7 +133,9 @@ impl Database {
     fn sync(&mut self) -> io::Result<()> {
         let database = self.folder.join(DATABASE);
         let blobs = database.join("blobs");
-        let mut present = fs::read_dir(&blobs)?.map(|blob| Ok(blob?.path())).collect::<io::Result<HashSet<_>>>()?;
+        let mut present = fs::read_dir(&blobs)?
+            .map(|blob| Ok(blob?.path()))
+            .collect::<io::Result<HashSet<_>>>()?;
         present.extend([self.folder.clone(), database.clone(), database.join("conf")]);
         let new: Vec<&PathBuf> = present.difference(&self.synced).collect();
         for path in new.iter().copied().chain(new.first().map(|_| &blobs)) {
@@ -125,7 +149,11 @@ impl Database {
     }
 
     fn witness(&self, serial: u64) -> io::Result<()> {
-        let file = File::options().write(true).create(true).truncate(false).open(self.folder.join(WITNESS))?;
+        let file = File::options()
+            .write(true)
+            .create(true)
+            .truncate(false)
+            .open(self.folder.join(WITNESS))?;
         file.write_all_at(format!("{serial:20}\n").as_bytes(), 0)
     }
 

@@ -132,7 +132,9 @@ impl Store {
             match memory {
                 // Until it is tried, the configuration says all there is to say.
                 Some(memory) if is_new && is_blank(memory) => continue,
-                Some(memory) => writes.put_peer(id, memory, if is_new { Parts::ALL } else { *parts }),
+                Some(memory) => {
+                    writes.put_peer(id, memory, if is_new { Parts::ALL } else { *parts })
+                }
                 None => writes.0.extend(["k", "p", "h"].map(|part| (format!("{part}/{id}"), None))),
             }
             if is_new == memory.is_some() {
@@ -167,7 +169,8 @@ impl Store {
         let Some(last) = events.last() else { return 0 };
         let key = |seq: u64| format!("e/{seq:020}");
         writes.put(key(last.seq), &&events[events.len().saturating_sub(Event::KEPT)..]);
-        let outdated = self.event_groups.partition_point(|seq| seq + Event::KEPT as u64 <= last.seq);
+        let outdated =
+            self.event_groups.partition_point(|seq| seq + Event::KEPT as u64 <= last.seq);
         writes.0.extend(self.event_groups.iter().take(outdated).map(|seq| (key(*seq), None)));
         outdated
     }
@@ -203,15 +206,20 @@ impl Writes {
 }
 
 fn is_blank(memory: &Memory) -> bool {
-    memory.history.is_empty() && memory.knowledge.definition.is_none() && memory.knowledge.document.is_none()
+    memory.history.is_empty()
+        && memory.knowledge.definition.is_none()
+        && memory.knowledge.document.is_none()
 }
 
 /// Makes `folder` private, and takes its lock.
 fn claim(folder: &Path) -> Result<File, StoreError> {
-    let fail = |cause| StoreError::Io { action: "use the state_dir", path: folder.to_owned(), cause };
+    let fail =
+        |cause| StoreError::Io { action: "use the state_dir", path: folder.to_owned(), cause };
     disk::create_folder(folder, 0o700).map_err(fail)?;
     if fs::metadata(folder).map_err(fail)?.permissions().mode() & 0o077 != 0 {
         fs::set_permissions(folder, Permissions::from_mode(0o700)).map_err(fail)?;
     }
-    disk::lock(&folder.join("lock")).map_err(fail)?.ok_or_else(|| StoreError::InUse(folder.to_owned()))
+    disk::lock(&folder.join("lock"))
+        .map_err(fail)?
+        .ok_or_else(|| StoreError::InUse(folder.to_owned()))
 }

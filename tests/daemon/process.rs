@@ -1,0 +1,147 @@
+//! The real binary on the real clock: signals, systemd, and being killed.
+
+use std::os::unix::net::UnixDatagram;
+use std::process::Command;
+
+use metafresh::Clock;
+use rustix::process::Signal;
+use serde_json::{Value, json};
+
+use crate::support::*;
+
+/// A folder configured with the peer `op`, served over TLS.
+fn home_with_op() -> (Home, Site, Publisher) {
+    let (home, certificates, op) = (Home::new(), Certificates::new(), Publisher::named("op"));
+    let site = Site::with_tls(&certificates);
+    home.write("ca.pem", &certificates.ca);
+    site.serve("/op", Page::ok(op.document(Clock::system().now())));
+    home.configure(&(home.jwt_peer("op", &op, &site) + "[http]\nca_file = 'ca.pem'"));
+    (home, site, op)
+}
+
+/// Runs the example that uses nothing but sled. `cargo test` builds it beside the binary.
+fn read_with_plain_sled(home: &Home) -> Option<Value> {
+    let example =
+        std::path::Path::new(env!("CARGO_BIN_EXE_metafresh")).with_file_name("examples/plain_sled");
+    assert!(example.exists(), "build the examples first: cargo build --examples");
+    serde_json::from_str(&Output::of(Command::new(example).arg(home.path("public"))).stdout).ok()
+}
+
+#[test]
+fn process_with_only_sled_reads_the_set_while_the_daemon_runs_and_after_it_is_killed() {
+    let (home, _site, op) = home_with_op();
+    let daemon = Process::start(&home);
+    let record = wait_for("the record to be published", || read_with_plain_sled(&home));
+    assert_eq!((&record["id"], &record), (&json!(op.id), &daemon.get("/v1/trusted/op").json()));
+    drop(daemon);
+    assert_eq!(read_with_plain_sled(&home), Some(record));
+}
+
+#[test]
+fn what_was_served_survives_a_kill() {
+    let (home, site, _) = home_with_op();
+    let daemon = Process::start(&home);
+    daemon.await_state("op", "trusted");
+    drop((daemon, site.serve("/op", Page::Hang)));
+    assert_eq!(Process::start(&home).status("op")["state"], "trusted");
+}
+
+#[test]
+fn sighup_reloads_and_sigterm_exits_cleanly_though_a_fetch_hangs() {
+    let (home, site, op) = home_with_op();
+    let daemon = Process::start(&home);
+    site.serve("/late", Page::Hang);
+    home.configure(
+        &(home.jwt_peer("late", &op, &site) + "[http]\nca_file = 'ca.pem'\ntimeout = '1h'"),
+    );
+    daemon.signal(Signal::HUP);
+    wait_until("the new URL to be fetched", || site.hits("/late") == 1);
+    assert_eq!(daemon.terminate(), Some(0));
+    assert!(!home.path("state/admin.sock").exists());
+}
+
+#[test]
+fn systemd_hears_of_readiness_the_watchdog_a_reload_and_the_stop() {
+    let (home, _site, _) = home_with_op();
+    let systemd = UnixDatagram::bind(home.path("notify")).unwrap();
+    systemd.set_read_timeout(Some(std::time::Duration::from_secs(120))).unwrap();
+    let hear = || {
+        let mut message = [0; 256];
+        let length = systemd.recv(&mut message).unwrap();
+        String::from_utf8_lossy(&message[..length]).into_owned()
+    };
+    let hear_news =
+        || std::iter::repeat_with(hear).find(|message| !message.starts_with("WATCHDOG")).unwrap();
+    let mut command =
+        home.command_under(&["sh", "-c", "WATCHDOG_PID=$$ exec \"$@\"", "sh"], &["run"]);
+    let daemon = Process::run(
+        command.env("NOTIFY_SOCKET", home.path("notify")).env("WATCHDOG_USEC", "2000000"),
+    );
+    assert_eq!([hear(), hear(), hear()], ["READY=1\n", "WATCHDOG=1\n", "WATCHDOG=1\n"]);
+    daemon.signal(Signal::HUP);
+    assert!(hear_news().starts_with("RELOADING=1\nMONOTONIC_USEC="));
+    assert_eq!(hear_news(), "READY=1\n");
+    daemon.signal(Signal::TERM);
+    assert_eq!(hear_news(), "STOPPING=1\n");
+}
+
+#[test]
+fn secret_comes_from_systemds_credentials_which_commands_do_not_need() {
+    let home = Home::new();
+    home.write("credentials/token", "0123456789abcdef0123456789abcdef\n");
+    home.configure("token_file = '$CREDENTIALS_DIRECTORY/token'");
+    assert_has(home.cli(&["run"]).failure(), "LoadCredential");
+    let daemon =
+        Process::run(home.command(&["run"]).env("CREDENTIALS_DIRECTORY", home.path("credentials")));
+    assert_eq!(daemon.get("/v1/peers").status, 401);
+    assert_eq!(home.cli(&["status", "--json"]).json(), json!([]));
+}
+
+#[test]
+fn peer_option_needs_no_file_and_the_other_commands_find_it() {
+    let sim = Sim::new();
+    sim.provider(Page::ok(key_set(&[&key()])));
+    let daemon = Process::run(&mut sim.home.command(&[
+        "run",
+        "--peer",
+        &sim.site.origin,
+        "--listen",
+        "127.0.0.1:0",
+    ]));
+    wait_until("trust", || sim.home.cli(&["status"]).success().contains("1 trusted"));
+    assert_eq!(daemon.terminate(), Some(0));
+    assert!(sim.home.path(".local/state/metafresh/public/trusted.sled").exists());
+}
+
+#[test]
+fn once_publishes_exits_and_tells_whether_every_peer_is_trusted() {
+    let (home, site, op) = home_with_op();
+    assert_has(home.cli(&["run", "--once"]).success(), "1 of 1 peers trusted");
+    assert!(home.published().contains_key(&op.id));
+    let offline = home.cli(&["status"]);
+    assert!(
+        offline.stdout.contains("1 trusted") && offline.stderr.contains("not running"),
+        "{offline:?}"
+    );
+    assert_has(home.cli(&["refresh", "op"]).failure(), "no daemon is running");
+    home.configure(
+        &(home.jwt_peer("op", &Publisher::named("op"), &site) + "[http]\nca_file = 'ca.pem'"),
+    );
+    assert_has(home.cli(&["run", "--once"]).failure(), "unknown_key");
+}
+
+#[test]
+fn demo_shows_trust_renewal_relocation_and_expiry() {
+    let story = Home::new().cli(&["demo"]).success();
+    let told: Vec<Vec<&str>> =
+        story.lines().map(|line| line.split_whitespace().skip(1).take(2).collect()).collect();
+    for part in [
+        ["steady", "trusted"],
+        ["steady", "renewed"],
+        ["moving", "relocated"],
+        ["abandoned", "expired"],
+    ] {
+        assert!(told.contains(&part.to_vec()), "{part:?} is missing from:\n{story}");
+    }
+    assert!(!told.contains(&vec!["impostor", "trusted"]));
+}

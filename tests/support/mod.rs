@@ -1,0 +1,44 @@
+//! What the integration tests share: scripted peers, and two ways to run the daemon.
+#![allow(dead_code, unused_imports, reason = "each test program uses a part")]
+
+mod home;
+mod process;
+mod publisher;
+mod sim;
+mod site;
+
+use std::sync::LazyLock;
+use std::time::{Duration, Instant};
+
+pub use home::{Answer, Home, Output, get, request};
+pub use process::Process;
+pub use publisher::{Publisher, key, key_set, kid, kids};
+pub use sim::{START, Sim};
+pub use site::{Certificates, Page, Seen, Site};
+
+pub static RUNTIME: LazyLock<tokio::runtime::Runtime> =
+    LazyLock::new(|| tokio::runtime::Runtime::new().unwrap());
+
+/// Polls until `condition` yields something. The limit only ends a test that would never pass.
+#[track_caller]
+pub fn wait_for<T>(what: &str, mut condition: impl FnMut() -> Option<T>) -> T {
+    let started = Instant::now();
+    loop {
+        if let Some(value) = condition() {
+            return value;
+        }
+        assert!(started.elapsed() < Duration::from_secs(120), "gave up waiting for {what}");
+        std::thread::sleep(Duration::from_millis(20));
+    }
+}
+
+#[track_caller]
+pub fn wait_until(what: &str, mut condition: impl FnMut() -> bool) {
+    wait_for(what, || condition().then_some(()));
+}
+
+#[track_caller]
+pub fn assert_has(text: impl ToString, part: &str) {
+    let text = text.to_string();
+    assert!(text.contains(part), "expected {part:?} in:\n{text}");
+}
