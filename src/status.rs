@@ -42,6 +42,9 @@ pub(crate) struct LastError {
     pub code: Code,
     pub message: String,
     pub at: UnixTime,
+    /// The identifier of the federation superior whose failure this is.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub cause: Option<String>,
 }
 
 /// A status, with what `show` adds to it.
@@ -119,6 +122,7 @@ impl LastError {
             code: rejection.code(),
             message: crate::text::shorten(&rejection.to_string(), MAX_MESSAGE_CHARS),
             at,
+            cause: None,
         }
     }
 }

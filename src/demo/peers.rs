@@ -67,6 +67,7 @@ pub(super) fn stage(origin: &str, folder: &Path) -> anyhow::Result<(Router, Stri
         "issuer": format!("{origin}/flaky"),
         "authorization_endpoint": format!("{origin}/flaky/authorize"),
         "jwks_uri": format!("{origin}/flaky/keys"),
+        "token_endpoint": format!("{origin}/flaky/token"),
         "response_types_supported": ["code"],
         "subject_types_supported": ["public"],
         "id_token_signing_alg_values_supported": ["RS256"],

@@ -58,6 +58,7 @@ impl Engine {
         context: Arc<Context>,
         once: bool,
     ) -> Result<(Handle, tokio::task::JoinHandle<()>), crate::store::StoreError> {
+        roster.disturbed.clear();
         let Commit { group, served } = roster.take_unsaved();
         store.commit(&group)?;
         view.apply(served, &group.events);

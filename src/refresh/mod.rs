@@ -71,6 +71,7 @@ impl Handle {
 
     /// Checks upstream for a reader. Readers share an attempt, and cause none within
     /// `min_interval` of the last or during backoff.
+    #[expect(dead_code)]
     pub async fn freshen(&self, peer: &str) -> Result<Arc<Tracked>, Refusal> {
         self.await_attempt(peer, Join::Current, |engine, tracked| {
             let (progress, now) = (tracked.progress(), engine.roster.now);

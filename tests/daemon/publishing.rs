@@ -72,9 +72,9 @@ fn superseded_generation_stays_for_a_minute() {
     let (first, second) = (change(1), change(2));
     assert!(first.exists());
     let long_ago = std::time::SystemTime::now() - std::time::Duration::from_secs(61);
-    [&first, &second]
-        .iter()
-        .for_each(|path| std::fs::File::open(path).unwrap().set_modified(long_ago).unwrap());
+    for generation in std::fs::read_dir(sim.home.path("public/generations")).unwrap() {
+        std::fs::File::open(generation.unwrap().path()).unwrap().set_modified(long_ago).unwrap();
+    }
     change(3);
     assert_eq!([first.exists(), second.exists()], [false, true]);
 }

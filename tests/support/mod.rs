@@ -6,6 +6,7 @@ mod process;
 mod publisher;
 mod sim;
 mod site;
+mod tools;
 
 use std::sync::LazyLock;
 use std::time::{Duration, Instant};
@@ -15,6 +16,7 @@ pub use process::Process;
 pub use publisher::{Publisher, key, key_set, kid, kids};
 pub use sim::{START, Sim};
 pub use site::{Certificates, Page, Seen, Site};
+pub use tools::{Companion, project_file, script};
 
 pub static RUNTIME: LazyLock<tokio::runtime::Runtime> =
     LazyLock::new(|| tokio::runtime::Runtime::new().unwrap());
