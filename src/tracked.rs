@@ -151,6 +151,12 @@ impl Tracked {
         (valid && !left.is_zero()).then_some(left)
     }
 
+    /// Whether a reader may cause an attempt: not during backoff, nor within `min_interval` of one.
+    pub fn may_be_checked(&self, now: Millis) -> bool {
+        let rested = |at| crate::clock::between(at, now) >= self.peer.timing.min_interval;
+        self.progress().failures == 0 && self.progress().tried_at.is_none_or(rested)
+    }
+
     /// The state as last committed. Unlike [`state`](Self::state), it awaits the expiry timer.
     pub fn noted_state(&self) -> State {
         match self.progress() {

@@ -32,6 +32,9 @@ pub(crate) enum Fault {
     Snapshot,
     /// The last reload was refused.
     Config,
+    /// A write or the command of the export with this `path` failed.
+    #[expect(dead_code)]
+    Export(String),
 }
 
 #[derive(Default)]
@@ -97,6 +100,16 @@ impl View {
         let start = events.len().checked_sub(missed.try_into().ok()?)?;
         let missed: Vec<_> = events.range(start..).cloned().collect();
         missed.first().is_none_or(|first| first.seq == seq + 1).then_some(missed)
+    }
+
+    /// The number of the newest event, or 0.
+    pub fn last_event(&self) -> u64 {
+        self.served.read().events.back().map_or(0, |last| last.seq)
+    }
+
+    /// Whether any event that is still kept has this identifier or name.
+    pub fn has_events_of(&self, peer: &str) -> bool {
+        self.served.read().events.iter().any(|event| event.name == peer || event.id == peer)
     }
 
     /// Wakes after each commit. A subscriber that is slow only misses wake-ups.

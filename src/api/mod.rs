@@ -2,12 +2,16 @@
 
 pub(crate) mod admin;
 mod answer;
+mod events;
 mod health;
+mod mirror;
 mod peers;
 pub(crate) mod serve;
+mod served_keys;
 mod token;
 mod trusted;
 
+use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -28,15 +32,18 @@ pub(crate) async fn serve_api(listener: tokio::net::TcpListener, services: Arc<S
         connections: crate::sockets::Budget::current().serving,
     };
     let tls = || services.config().api.tls.clone();
-    serve::serve_tcp(listener, router(&services), tls, limits, &services).await;
+    let bound = listener.local_addr().unwrap_or(services.config().api.listen);
+    serve::serve_tcp(listener, router(&services, bound), tls, limits, &services).await;
 }
 
-fn router(services: &Arc<Services>) -> Router {
+fn router(services: &Arc<Services>, bound: SocketAddr) -> Router {
     Router::new()
         .route("/v1/trusted", get(trusted::all))
         .route("/v1/trusted/{peer}", get(trusted::one))
         .route("/v1/peers", get(peers::all))
         .route("/v1/peers/{peer}", get(peers::one))
+        .merge(mirror::routes(services, bound))
+        .route("/v1/events", events::route())
         .fallback(async || Problem::new(StatusCode::NOT_FOUND, "not_found", "no such route"))
         .layer(axum::middleware::from_fn_with_state(services.clone(), token::require))
         // Probes seldom can send a token, and these tell no more than that the daemon works.

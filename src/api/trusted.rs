@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use axum::body::Body;
 use axum::extract::{Path, State};
-use axum::http::{HeaderMap, StatusCode};
+use axum::http::HeaderMap;
 use axum::response::Response;
 
 use super::{Problem, answer};
@@ -39,12 +39,6 @@ pub(super) async fn one(
 ) -> Result<Response, Problem> {
     let tracked = services.view.find(&peer).ok_or(Refusal::UnknownPeer(peer))?;
     let now = services.clock.now();
-    let record = tracked.record(now).ok_or_else(|| {
-        Problem::new(
-            StatusCode::NOT_FOUND,
-            "not_trusted",
-            format!("{} is {}", tracked.peer.name, tracked.state(now)),
-        )
-    })?;
+    let record = tracked.record(now).ok_or_else(|| Problem::not_trusted(&tracked, now))?;
     Ok(answer::json(&request, &record))
 }

@@ -71,14 +71,10 @@ impl Handle {
 
     /// Checks upstream for a reader. Readers share an attempt, and cause none within
     /// `min_interval` of the last or during backoff.
-    #[expect(dead_code)]
     pub async fn freshen(&self, peer: &str) -> Result<Arc<Tracked>, Refusal> {
         self.await_attempt(peer, Join::Current, |engine, tracked| {
-            let (progress, now) = (tracked.progress(), engine.roster.now);
-            let rested = progress
-                .tried_at
-                .is_none_or(|at| between(at, now) >= tracked.peer.timing.min_interval);
-            progress.failures == 0 && (rested || engine.jobs.has(&tracked.peer.id))
+            tracked.may_be_checked(engine.roster.now)
+                || (tracked.progress().failures == 0 && engine.jobs.has(&tracked.peer.id))
         })
         .await
     }

@@ -13,7 +13,7 @@ use crate::trust::validity::check_identity;
 
 pub(super) const FEDERATION_ENTITY: &str = "federation_entity";
 /// The entity types that issue tokens.
-pub(super) const PROVIDERS: [&str; 2] = ["openid_provider", "oauth_authorization_server"];
+pub(crate) const PROVIDERS: [&str; 2] = ["openid_provider", "oauth_authorization_server"];
 /// Longer than any registered name.
 const MAX_NAME_CHARS: usize = 100;
 

@@ -57,6 +57,8 @@ pub use chain::{Chain, MAX_INTERMEDIATES};
 pub use claims::MAX_HINTS;
 pub use endpoints::{Listing, is_not_found, parse_list};
 pub use member::{Resolved, resolve};
+#[cfg(feature = "daemon")]
+pub(crate) use metadata::PROVIDERS;
 pub use policy::Policy;
 pub use report::{Cause, Change, Failure, HeldMark, Link, LinkState, Report};
 pub(super) use signed_keys::SignedKeys;

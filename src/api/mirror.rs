@@ -1,0 +1,139 @@
+//! A peer's key set and discovery document, for clients that know how to fetch those and no more.
+//!
+//! Such clients keep their old keys when a fetch fails. So a peer that has lost its trust gets a
+//! 200 with no keys, and only one that never had any gets an error.
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use axum::Router;
+use axum::extract::{Path, Query, Request, State};
+use axum::http::{HeaderName, HeaderValue, StatusCode, header};
+use axum::response::Response;
+use axum::routing::get;
+use serde::Deserialize;
+
+use super::served_keys::{Cache, ServedKeys};
+use super::{Problem, answer};
+use crate::clock::{Millis, between};
+use crate::daemon::Services;
+use crate::history::Happening;
+use crate::publish::discovery_document;
+use crate::record::Role;
+use crate::refresh::Refusal;
+use crate::status::State::{Pending, Trusted};
+use crate::tracked::Tracked;
+
+const DEFAULT_MAX_AGE_SECONDS: u64 = 30;
+/// Clients give up after about five seconds, and our copy serves them better than that.
+const UPSTREAM_WAIT: Duration = Duration::from_secs(2);
+/// Says why a key set is empty.
+const NO_KEYS: HeaderName = HeaderName::from_static("metafresh-no-keys");
+
+struct Mirror {
+    services: Arc<Services>,
+    keys: Cache,
+    bound: SocketAddr,
+}
+
+#[derive(Default, Deserialize)]
+struct Wanted {
+    kid: Option<String>,
+    max_age: Option<u64>,
+    role: Option<Role>,
+}
+
+pub(super) fn routes<S>(services: &Arc<Services>, bound: SocketAddr) -> Router<S> {
+    Router::new()
+        .route("/v1/peers/{peer}/jwks", get(key_set))
+        .route("/v1/peers/{peer}/.well-known/openid-configuration", get(discovery))
+        .with_state(Arc::new(Mirror { services: services.clone(), keys: Cache::default(), bound }))
+}
+
+async fn key_set(
+    State(mirror): State<Arc<Mirror>>,
+    Path(peer): Path<String>,
+    request: Request,
+) -> Result<Response, Problem> {
+    let wanted: Wanted = match request.uri().query() {
+        None => Wanted::default(),
+        Some(_) => {
+            Query::try_from_uri(request.uri()).map_err(|e| Refusal::Invalid(e.body_text()))?.0
+        }
+    };
+    let Services { view, clock, engine, .. } = &*mirror.services;
+    let (mut found, mut now) = (view.find(&peer), clock.millis());
+    if found.as_ref().is_some_and(|tracked| mirror.wants_check(tracked, &wanted, now)) {
+        // Whatever comes of the check, the answer is what is served afterwards. Boxed, since the
+        // requests that need no check would otherwise carry its state too.
+        let _ = Box::pin(tokio::time::timeout(UPSTREAM_WAIT, engine.freshen(&peer))).await;
+        (found, now) = (view.find(&peer), clock.millis());
+    }
+    let reason = match found {
+        None if view.has_events_of(&peer) => "removed",
+        None => return Err(Refusal::UnknownPeer(peer).into()),
+        Some(tracked) => match (tracked.state(now.div_euclid(1000)), tracked.document()) {
+            (Trusted, _) if tracked.role() != wanted.role.or(Some(Role::Issuer)) => "role",
+            (Trusted, Some(document)) => {
+                return Ok(mirror.keys.of(document).answer(request.headers()));
+            }
+            (Pending, _) if !was_reset(&tracked) => return Err(pending(&tracked)),
+            (state, _) => state.as_str(),
+        },
+    };
+    let mut response = ServedKeys::none().answer(request.headers());
+    response.headers_mut().insert(NO_KEYS, HeaderValue::from_static(reason));
+    Ok(response)
+}
+
+async fn discovery(
+    State(mirror): State<Arc<Mirror>>,
+    Path(peer): Path<String>,
+    request: Request,
+) -> Result<Response, Problem> {
+    let services = &mirror.services;
+    let tracked = services.view.find(&peer).ok_or(Refusal::UnknownPeer(peer))?;
+    let now = services.clock.now();
+    let record = tracked.record(now).ok_or_else(|| match tracked.state(now) {
+        Pending => pending(&tracked),
+        _ => Problem::not_trusted(&tracked, now),
+    })?;
+    if record.role != Role::Issuer {
+        let message =
+            format!("{} is trusted as a client, so it has no discovery document", record.name);
+        return Err(Problem::new(StatusCode::NOT_FOUND, "not_an_issuer", message));
+    }
+    // The request picks between our own two names at most, and never supplies one.
+    let localhost = format!("localhost:{}", mirror.bound.port());
+    let by_name = request.headers().get(header::HOST).is_some_and(|host| *host == localhost);
+    let base = services.config().api.base_url(mirror.bound, by_name).ok_or_else(|| {
+        let message =
+            "the API listens on every address, so set [api] public_url to the one that clients use";
+        Problem::new(StatusCode::NOT_IMPLEMENTED, "no_public_url", message)
+    })?;
+    Ok(answer::json(request.headers(), &discovery_document(&record, &base)))
+}
+
+impl Mirror {
+    /// The engine has the last word. Asking the same here first keeps a flood of reads away from it.
+    fn wants_check(&self, tracked: &Tracked, wanted: &Wanted, now: Millis) -> bool {
+        let max_age = Duration::from_secs(wanted.max_age.unwrap_or(DEFAULT_MAX_AGE_SECONDS));
+        let old = |at: i64| between(at.saturating_mul(1000), now) >= max_age;
+        let lacking = |kid| tracked.document().is_none_or(|held| !self.keys.of(held).has(kid));
+        tracked.may_be_checked(now)
+            && tracked.peer.approved
+            && (tracked.progress().confirmed_at.is_none_or(old)
+                || wanted.kid.as_deref().is_some_and(lacking))
+    }
+}
+
+/// Whether a pending peer had keys once, which clients may still hold.
+fn was_reset(tracked: &Tracked) -> bool {
+    tracked.memory.history.iter().any(|entry| entry.event == Happening::Reset)
+}
+
+fn pending(tracked: &Tracked) -> Problem {
+    let message = format!("{} has not been verified yet", tracked.peer.name);
+    Problem::new(StatusCode::SERVICE_UNAVAILABLE, "pending", message)
+}

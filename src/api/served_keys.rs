@@ -1,0 +1,64 @@
+//! Key sets ready to be sent. Each is hashed and parsed once, when it is first asked for.
+
+use std::collections::HashMap;
+use std::sync::{Arc, LazyLock, Weak};
+
+use axum::body::Bytes;
+use axum::http::{HeaderMap, HeaderValue};
+use axum::response::Response;
+use parking_lot::RwLock;
+
+use super::answer;
+use crate::trust::{Digest, Document, KeySet};
+
+pub(super) struct ServedKeys {
+    body: Bytes,
+    etag: HeaderValue,
+    kids: Vec<String>,
+}
+
+/// Keyed by the document's address, which its `Weak` keeps from being used again.
+#[derive(Default)]
+pub(super) struct Cache(RwLock<HashMap<usize, Cached>>);
+
+type Cached = (Weak<Document>, Arc<ServedKeys>);
+
+impl ServedKeys {
+    pub fn none() -> &'static Self {
+        static NONE: LazyLock<ServedKeys> = LazyLock::new(|| ServedKeys::new(&KeySet::default()));
+        &NONE
+    }
+
+    pub fn has(&self, kid: &str) -> bool {
+        self.kids.iter().any(|held| held == kid)
+    }
+
+    pub fn answer(&self, request: &HeaderMap) -> Response {
+        answer::with_etag(request, self.etag.clone(), || self.body.clone().into())
+    }
+
+    fn new(keys: &KeySet) -> Self {
+        let body = Bytes::copy_from_slice(keys.as_json().as_bytes());
+        let kids = keys.keys().iter().filter_map(|key| key.kid().map(str::to_owned)).collect();
+        Self { etag: answer::etag(Digest::of(&body)), body, kids }
+    }
+}
+
+impl Cache {
+    pub fn of(&self, document: &Arc<Document>) -> Arc<ServedKeys> {
+        let address = Arc::as_ptr(document).addr();
+        if let Some((_, keys)) = self.0.read().get(&address) {
+            return keys.clone();
+        }
+        let keys = Arc::new(ServedKeys::new(&document.jwks));
+        let mut cached = self.0.write();
+        // Sweeping only when the table is full bounds it, at a constant cost for each entry.
+        if cached.len() == cached.capacity() {
+            cached.retain(|_, (document, _)| document.strong_count() > 0);
+            let live = cached.len();
+            cached.reserve(live);
+        }
+        cached.insert(address, (Arc::downgrade(document), keys.clone()));
+        keys
+    }
+}
