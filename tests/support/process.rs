@@ -23,16 +23,24 @@ impl Process {
 
     /// Runs a `metafresh run` command, and returns once its API listens.
     pub fn run(command: &mut Command) -> Self {
+        Self::try_run(command).unwrap_or_else(|log| panic!("the daemon ended:\n{log}"))
+    }
+
+    /// The same, but for a daemon that ends instead, returns its exit status and its whole log.
+    pub fn try_run(command: &mut Command) -> Result<Self, String> {
         let mut process = Self::spawn(command);
         process.address = wait_for("the daemon to start", || {
-            assert!(process.child.try_wait().unwrap().is_none(), "the daemon ended");
+            let is_log_closed = Arc::strong_count(&process.log) == 1;
+            if let Some(status) = process.child.try_wait().unwrap().filter(|_| is_log_closed) {
+                return Some(Err(format!("{status}\n{}", process.log())));
+            }
             let log = process.log();
             let line: Value =
                 serde_json::from_str(log.lines().find(|line| line.contains("is running"))?)
                     .unwrap();
-            Some(line["api"].as_str()?.to_owned())
-        });
-        process
+            Some(Ok(line["api"].as_str()?.to_owned()))
+        })?;
+        Ok(process)
     }
 
     /// Runs a command, and does not wait.
