@@ -36,13 +36,14 @@ impl Database {
             .cache_capacity(CACHE_BYTES)
             .flush_every_ms(None);
         let damaged = |why: String| StoreError::Damaged { path: folder.to_owned(), why };
+        let unopened =
+            |cause| StoreError::Io { action: "open the state in", path: folder.to_owned(), cause };
         disk::await_sled_close(&folder.join(DATABASE));
+        remove_unfinished_indexes(&folder.join(DATABASE)).map_err(unopened)?;
         // sled asserts much of what it reads.
         match catch_unwind(std::panic::AssertUnwindSafe(|| config.open())) {
             Ok(Ok(sled)) => Ok(Self { folder: folder.to_owned(), sled, synced: HashSet::new() }),
-            Ok(Err(sled::Error::Io(cause))) if cause.raw_os_error().is_some() => {
-                Err(StoreError::Io { action: "open the state in", path: folder.to_owned(), cause })
-            }
+            Ok(Err(sled::Error::Io(cause))) if !means_damage(&cause) => Err(unopened(cause)),
             Ok(Err(error)) => Err(damaged(error.to_string())),
             Err(_) => Err(damaged("sled cannot read it".to_owned())),
         }
@@ -160,4 +161,22 @@ impl Database {
     fn damaged(&self, why: String) -> StoreError {
         StoreError::Damaged { path: self.folder.clone(), why }
     }
+}
+
+/// sled writes an index each time it opens. If a kill or a full disk cuts that short, it takes the
+/// unfinished file for the newest index, and never opens again.
+fn remove_unfinished_indexes(database: &Path) -> io::Result<()> {
+    for entry in fs::read_dir(database).into_iter().flatten() {
+        let path = entry?.path();
+        if path.extension().is_some_and(|extension| extension == "generating") {
+            fs::remove_file(path)?;
+        }
+    }
+    Ok(())
+}
+
+/// As opposed to a disk that fails or a lock that is held, which pass.
+fn means_damage(error: &io::Error) -> bool {
+    error.kind() == io::ErrorKind::NotFound
+        || (error.raw_os_error().is_none() && !error.to_string().contains("could not acquire lock"))
 }
