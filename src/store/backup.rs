@@ -21,14 +21,14 @@ pub(crate) struct Backup {
 
 impl Store {
     pub fn backup(&mut self) -> Result<Vec<u8>, StoreError> {
-        let database = self.database.take().map_or_else(|| self.reopen(), Ok)?;
+        let database = self.take_database()?;
         encode(self.database.insert(database), &self.folder)
     }
 }
 
 /// Backs up the state of a daemon that is not running.
 pub(crate) fn of_folder(folder: &Path) -> Result<Vec<u8>, StoreError> {
-    Database::with_copy(folder, |copy| encode(copy, folder))
+    Database::with_copy(folder, |copy, _| encode(copy, folder))
 }
 
 impl Backup {

@@ -7,7 +7,8 @@ use std::os::unix::fs::FileExt;
 use std::panic::catch_unwind;
 use std::path::{Path, PathBuf};
 
-use super::{Ledger, StoreError};
+use super::checksum::{self, Checksum};
+use super::{Contents, StoreError};
 use crate::disk;
 
 pub(super) const DATABASE: &str = "private.sled";
@@ -23,6 +24,7 @@ pub(super) struct Database {
     folder: PathBuf,
     sled: sled::Db,
     synced: HashSet<PathBuf>,
+    checksum: Checksum,
 }
 
 impl Database {
@@ -42,17 +44,22 @@ impl Database {
         remove_unfinished_indexes(&folder.join(DATABASE)).map_err(unopened)?;
         // sled asserts much of what it reads.
         match catch_unwind(std::panic::AssertUnwindSafe(|| config.open())) {
-            Ok(Ok(sled)) => Ok(Self { folder: folder.to_owned(), sled, synced: HashSet::new() }),
+            Ok(Ok(sled)) => Ok(Self {
+                folder: folder.to_owned(),
+                sled,
+                synced: HashSet::new(),
+                checksum: Checksum::default(),
+            }),
             Ok(Err(sled::Error::Io(cause))) if !means_damage(&cause) => Err(unopened(cause)),
             Ok(Err(error)) => Err(damaged(error.to_string())),
             Err(_) => Err(damaged("sled cannot read it".to_owned())),
         }
     }
 
-    /// Runs `read` on a private copy, since opening a sled database writes to it.
+    /// Loads a private copy and runs `read` on it, since opening a sled database writes to it.
     pub fn with_copy<T>(
         folder: &Path,
-        read: impl FnOnce(&Self) -> Result<T, StoreError>,
+        read: impl FnOnce(&Self, Contents) -> Result<T, StoreError>,
     ) -> Result<T, StoreError> {
         let fail =
             |cause| StoreError::Io { action: "read the state in", path: folder.to_owned(), cause };
@@ -66,14 +73,19 @@ impl Database {
             if is_folder { fs::create_dir_all(target) } else { fs::copy(path, target).map(drop) }
         })
         .map_err(fail)?;
-        let database = Self { folder: folder.to_owned(), ..Self::open(&copy)? };
-        database.check_witness(database.serial()?)?;
-        read(&database)
+        let opened = Self::open(&copy).map_err(|error| match error {
+            StoreError::Damaged { why, .. } => StoreError::Damaged { path: folder.to_owned(), why },
+            other => other,
+        })?;
+        let mut database = Self { folder: folder.to_owned(), ..opened };
+        let contents = database.load()?;
+        read(&database, contents)
     }
 
-    /// Every key and value, in the order of the keys.
+    /// Every key and value but the checksum, in the order of the keys.
     pub fn entries(&self) -> impl Iterator<Item = Entry> {
-        let mut entries = self.sled.iter();
+        let is_checksum = |(key, _): &(sled::IVec, _)| *key == checksum::KEY;
+        let mut entries = self.sled.iter().filter(move |e| !e.as_ref().is_ok_and(is_checksum));
         std::iter::from_fn(move || {
             match catch_unwind(std::panic::AssertUnwindSafe(|| entries.next())) {
                 Ok(entry) => {
@@ -89,22 +101,36 @@ impl Database {
         })
     }
 
-    pub fn serial(&self) -> Result<u64, StoreError> {
-        let ledger = self.sled.get("ledger").map_err(|error| self.damaged(error.to_string()))?;
-        Ok(ledger
-            .and_then(|json| serde_json::from_slice::<Ledger>(&json).ok())
-            .unwrap_or_default()
-            .serial)
+    /// Reads everything, and refuses it unless it is just what was last written. Writing to a
+    /// database that is not empty needs this first.
+    pub fn load(&mut self) -> Result<Contents, StoreError> {
+        let mut found = Checksum::default();
+        let entries = self.entries().inspect(|entry| {
+            entry.iter().for_each(|(key, value)| found.note(key, Some(value)));
+        });
+        let contents = Contents::read(entries, &self.folder)?;
+        // The witness is written after a commit, so it can lag behind the database but never lead.
+        let witness = self.folder.join(WITNESS);
+        match fs::read_to_string(&witness).ok().and_then(|text| text.trim().parse().ok()) {
+            Some(made) => self.check_serial(&contents, made)?,
+            None if contents.serial > 1 => tracing::warn!(
+                "{} is missing or unreadable, so a loss of the last commits would not show",
+                witness.display()
+            ),
+            None => {}
+        }
+        let stored = self.sled.get(checksum::KEY).map_err(|e| self.damaged(e.to_string()))?;
+        if stored.as_deref() != found.encoded().as_deref() {
+            return Err(self.damaged("some entries are not as they were last written".to_owned()));
+        }
+        self.checksum = found;
+        Ok(contents)
     }
 
-    /// The witness is written after a commit, so it can lag behind the database but never lead.
-    pub fn check_witness(&self, serial: u64) -> Result<(), StoreError> {
-        let witness = fs::read_to_string(self.folder.join(WITNESS))
-            .ok()
-            .and_then(|text| text.trim().parse().ok());
-        match witness {
-            Some(witness) if serial < witness => {
-                Err(self.damaged(format!("it ends at commit {serial}, but {witness} were made")))
+    pub fn check_serial(&self, contents: &Contents, made: u64) -> Result<(), StoreError> {
+        match contents.serial {
+            serial if serial < made => {
+                Err(self.damaged(format!("it ends at commit {serial}, but {made} were made")))
             }
             _ => Ok(()),
         }
@@ -118,10 +144,14 @@ impl Database {
     ) -> Result<(), StoreError> {
         let mut batch = sled::Batch::default();
         for (key, value) in writes {
+            self.checksum.note(&key, value.as_deref());
             match value {
                 Some(value) => batch.insert(key.into_bytes(), value),
                 None => batch.remove(key.into_bytes()),
             }
+        }
+        if let Some(total) = self.checksum.encoded() {
+            batch.insert(checksum::KEY, total);
         }
         let written =
             self.sled.apply_batch(batch).and_then(|()| self.sled.flush()).map_err(io::Error::from);

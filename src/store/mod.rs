@@ -6,11 +6,13 @@
 //! | Key | Value |
 //! |---|---|
 //! | `format`, `ledger` | The format version; the commit serial and the number of peers |
+//! | `checksum` | The sum of the CRC-32 of every other key with its value |
 //! | `k/<id>`, `p/<id>`, `h/<id>` | A peer's knowledge, progress and history |
 //! | `e/<last seq>` | The events of one commit |
 //! | `v/<name>` | The vault: what registration and federations keep |
 
 pub(crate) mod backup;
+mod checksum;
 mod contents;
 mod database;
 
@@ -99,9 +101,8 @@ impl Store {
     /// Locks `folder`, which is made if need be, and reads all that it holds.
     pub fn open(folder: &Path) -> Result<(Self, Contents), StoreError> {
         let lock = claim(folder)?;
-        let database = Database::open(folder)?;
-        let contents = Contents::read(database.entries(), folder)?;
-        database.check_witness(contents.serial)?;
+        let mut database = Database::open(folder)?;
+        let contents = database.load()?;
         let store = Self {
             folder: folder.to_owned(),
             database: Some(database),
@@ -120,10 +121,11 @@ impl Store {
 
     /// Reads a copy, so that a command run as root leaves no file that the daemon cannot open.
     pub fn peek(folder: &Path) -> Result<Contents, StoreError> {
-        Database::with_copy(folder, |copy| Contents::read(copy.entries(), folder))
+        Database::with_copy(folder, |_, contents| Ok(contents))
     }
 
     pub fn commit(&mut self, group: &Group) -> Result<(), StoreError> {
+        let mut database = self.take_database()?;
         let mut writes = Writes::default();
         let mut peers = self.on_disk.len();
         let mut stored = Vec::new();
@@ -145,13 +147,15 @@ impl Store {
         for (name, value) in &group.vault {
             writes.0.push((format!("v/{name}"), value.as_ref().map(|value| value.get().into())));
         }
-        let outdated = self.put_events(&group.events, &mut writes);
+        let is_stored = |event: &Arc<Event>| Some(&event.seq) <= self.event_groups.back();
+        let events = &group.events[group.events.partition_point(is_stored)..];
+        let outdated = self.put_events(events, &mut writes);
         if writes.0.is_empty() && self.serial > 0 {
+            self.database = Some(database);
             return Ok(());
         }
         writes.put("format".to_owned(), &FORMAT);
         writes.put("ledger".to_owned(), &Ledger { serial: self.serial + 1, peers });
-        let mut database = self.database.take().map_or_else(|| self.reopen(), Ok)?;
         database.write(writes.0, self.serial + 1)?;
 
         self.database = Some(database);
@@ -160,7 +164,7 @@ impl Store {
             _ = if is_new { self.on_disk.insert(id.clone()) } else { self.on_disk.remove(id) };
         }
         self.event_groups.drain(..outdated);
-        self.event_groups.extend(group.events.last().map(|event| event.seq));
+        self.event_groups.extend(events.last().map(|event| event.seq));
         Ok(())
     }
 
@@ -175,10 +179,16 @@ impl Store {
         outdated
     }
 
-    /// The commit that failed may be on disk after all. The next one repeats it, so either is right.
-    fn reopen(&self) -> Result<Database, StoreError> {
-        let database = Database::open(&self.folder)?;
-        database.check_witness(database.serial()?)?;
+    /// After a failed commit, this finds out how much of that reached the disk.
+    fn take_database(&mut self) -> Result<Database, StoreError> {
+        if let Some(database) = self.database.take() {
+            return Ok(database);
+        }
+        let mut database = Database::open(&self.folder)?;
+        let contents = database.load()?;
+        database.check_serial(&contents, self.serial)?;
+        (self.serial, self.event_groups) = (contents.serial, contents.event_groups);
+        self.on_disk = contents.peers.into_keys().collect();
         Ok(database)
     }
 }
