@@ -1,6 +1,6 @@
 //! Hands Unix signals to async code.
 
-use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
+use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM, SIGXFSZ};
 use tokio::sync::mpsc;
 
 pub(super) enum Signal {
@@ -10,6 +10,8 @@ pub(super) enum Signal {
 
 /// From this call on the signals no longer end the process, and wait to be received.
 pub(super) fn listen() -> std::io::Result<mpsc::UnboundedReceiver<Signal>> {
+    // A write past the limit on file size then fails like one to a full disk.
+    signal_hook::flag::register(SIGXFSZ, std::sync::Arc::default())?;
     let mut signals = signal_hook::iterator::Signals::new([SIGHUP, SIGINT, SIGTERM])?;
     let (sender, receiver) = mpsc::unbounded_channel();
     std::thread::Builder::new().name("signals".to_owned()).spawn(move || {
