@@ -14,8 +14,10 @@ use super::roster::Commit;
 use super::{Handle, Refusal, Roster};
 use crate::clock::Millis;
 use crate::disk;
+use crate::record::Role;
 use crate::status::State;
 use crate::store::Store;
+use crate::tracked::Tracked;
 use crate::view::{Fault, View};
 
 /// Each commit costs a sync. This gathers a busy moment's results, well within what readers notice.
@@ -211,7 +213,7 @@ impl Engine {
     fn end_commit(
         &mut self,
         group: &crate::store::Group,
-        mut served: crate::view::Changes,
+        served: crate::view::Changes,
         stored: Result<(), Refusal>,
     ) {
         self.committing_since = None;
@@ -222,10 +224,23 @@ impl Engine {
             return self.view.apply(served, &group.events);
         }
         self.roster.return_unsaved(group);
-        // New trust waits for the disk. Taking trust away does not.
-        served.retain(|(_, tracked)| {
-            tracked.as_ref().is_none_or(|tracked| tracked.noted_state() != State::Trusted)
+        let losses = served.into_iter().filter_map(|(id, tracked)| match tracked {
+            Some(tracked) => Some((id, Some(self.loss_of_trust(tracked)?))),
+            None => Some((id, None)),
         });
-        self.view.apply(served, &[]);
+        self.view.apply(losses.collect(), &[]);
+    }
+
+    /// What to serve of a peer that could not be stored. New trust waits for the disk, but the
+    /// record being served must still end when it expires or its credential is edited.
+    fn loss_of_trust(&self, unstored: Arc<Tracked>) -> Option<Arc<Tracked>> {
+        let is_trusted = |tracked: &Tracked| tracked.noted_state() == State::Trusted;
+        if !is_trusted(&unstored) {
+            return Some(unstored);
+        }
+        let served = self.view.find(&unstored.peer.id).filter(|served| is_trusted(served))?;
+        let kept = Tracked::resumed(unstored.peer.clone(), served.memory.clone(), self.roster.now);
+        let demoted = kept.role() == Some(Role::Client) && served.role() == Some(Role::Issuer);
+        (served.peer.id == kept.peer.id && (demoted || !is_trusted(&kept))).then(|| Arc::new(kept))
     }
 }
