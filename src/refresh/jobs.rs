@@ -1,9 +1,9 @@
 //! The attempts that are waiting or under way: one at most for each peer.
 
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap};
 use std::panic::AssertUnwindSafe;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use futures_util::FutureExt;
 use tokio::task::AbortHandle;
@@ -20,6 +20,8 @@ use crate::trust::Rejection;
 
 /// After this long, a refresh is waiting for the network rather than using a core.
 const PARK_AFTER: Duration = Duration::from_millis(500);
+/// Sound origins answer sooner. After this long, a refresh gives its socket to one that has none.
+const OVERDUE_AFTER: Duration = Duration::from_secs(2);
 
 pub(super) struct Jobs {
     jobs: HashMap<Id, Job>,
@@ -27,6 +29,8 @@ pub(super) struct Jobs {
     queue: Queue<(Id, u64)>,
     last_ticket: u64,
     running: usize,
+    /// The overdue attempts, oldest first.
+    overdue: BTreeSet<(Instant, Id, Class)>,
 }
 
 struct Job {
@@ -41,6 +45,7 @@ struct Job {
 struct Run {
     seat: Seat,
     started: Millis,
+    began: Instant,
     task: AbortHandle,
 }
 
@@ -58,6 +63,7 @@ impl Jobs {
             queue: Queue::new(Budget::current().fetching, max_per_origin),
             last_ticket: 0,
             running: 0,
+            overdue: BTreeSet::new(),
         }
     }
 
@@ -90,8 +96,7 @@ impl Jobs {
     pub fn cancel(&mut self, id: &str) -> Vec<Reply<Arc<Tracked>>> {
         let Some(mut job) = self.jobs.remove(id) else { return Vec::new() };
         if let Some(run) = job.run {
-            run.task.abort();
-            self.release(run.seat);
+            self.release(id.into(), run);
         }
         job.waiters.extend(job.late_waiters);
         job.waiters
@@ -103,9 +108,11 @@ impl Jobs {
         }
     }
 
-    fn release(&mut self, seat: Seat) {
+    fn release(&mut self, id: Id, run: Run) {
+        run.task.abort();
         self.running -= 1;
-        self.queue.release(seat);
+        self.overdue.remove(&(run.began, id, run.seat.class));
+        self.queue.release(run.seat);
     }
 }
 
@@ -142,7 +149,7 @@ impl Engine {
     }
 
     pub(super) fn start_attempts(&mut self) {
-        while let Some(((id, ticket), seat)) = self.jobs.queue.next() {
+        while let Some(((id, ticket), seat)) = self.next_attempt() {
             let job = self.jobs.jobs.get_mut(&id).filter(|job| job.ticket == ticket);
             let Some((job, tracked)) = job.zip(self.roster.get(&id)) else {
                 self.jobs.queue.release(seat);
@@ -155,16 +162,51 @@ impl Engine {
                 id,
                 ticket,
             ));
-            job.run = Some(Run { seat, started: self.roster.now, task: task.abort_handle() });
+            job.run = Some(Run {
+                seat,
+                started: self.roster.now,
+                began: Instant::now(),
+                task: task.abort_handle(),
+            });
             self.jobs.running += 1;
         }
     }
 
-    fn park(&mut self, id: &str, ticket: u64) {
+    fn next_attempt(&mut self) -> Option<((Id, u64), Seat)> {
+        loop {
+            if let Some(next) = self.jobs.queue.next() {
+                return Some(next);
+            }
+            self.displace_overdue()?;
+        }
+    }
+
+    /// Peers that begin to hang together still count as healthy, and would hold every socket until
+    /// they time out. So the oldest attempt starts over a class lower, and in the last runs its course.
+    fn displace_overdue(&mut self) -> Option<()> {
+        let jobs = &mut self.jobs;
+        let short = jobs.queue.short_of_sockets()?;
+        let (_, id, class) = jobs.overdue.iter().find(|(.., class)| *class >= short)?.clone();
+        let (job, tracked) = jobs.jobs.get_mut(&id).zip(self.roster.get(&id))?;
+        let run = job.run.take()?;
+        jobs.last_ticket += 1;
+        (job.ticket, job.queued_at) = (jobs.last_ticket, self.roster.now);
+        job.waiters.append(&mut job.late_waiters);
+        let lower = if class == Class::Healthy { Class::Doubtful } else { Class::Failing };
+        let origin = &tracked.location()[..Position::BeforePath];
+        jobs.queue.push(origin, lower, (id.clone(), job.ticket), false);
+        jobs.release(id, run);
+        Some(())
+    }
+
+    fn note_wait(&mut self, id: Id, ticket: u64, waited: Duration) {
         if let Some(Job { run: Some(run), .. }) =
-            self.jobs.jobs.get_mut(id).filter(|job| job.ticket == ticket)
+            self.jobs.jobs.get_mut(&id).filter(|job| job.ticket == ticket)
         {
             self.jobs.queue.park(&mut run.seat);
+            if waited >= OVERDUE_AFTER {
+                self.jobs.overdue.insert((run.began, id, run.seat.class));
+            }
         }
     }
 
@@ -177,14 +219,16 @@ impl Engine {
         else {
             return;
         };
-        let slow = run.seat.parked;
-        self.jobs.release(run.seat);
+        // One answer that is merely late must not put a peer behind all those that hang.
+        let slow = run.began.elapsed() > self.context.config.http.timeout.0 / 2;
+        let started = run.started;
+        self.jobs.release(id.clone(), run);
         let Some(before) = self.roster.get(&id) else { return };
         if let Err(failure) = &outcome {
             tracing::debug!(peer = before.peer.name, code = %failure.rejection.code(), "{}", failure.rejection);
         }
         let now = self.roster.now;
-        let mut after = Tracked::clone(before).with_outcome(outcome, run.started.min(now), now);
+        let mut after = Tracked::clone(before).with_outcome(outcome, started.min(now), now);
         after.memory.progress.slow = slow;
         self.roster.put(after);
         for waiter in waiters {
@@ -199,14 +243,19 @@ impl Engine {
 }
 
 async fn run(context: Arc<Context>, tracked: Arc<Tracked>, engine: Handle, id: Id, ticket: u64) {
-    let mut attempt = std::pin::pin!(AssertUnwindSafe(context.attempt(&tracked)).catch_unwind());
-    let outcome = match tokio::time::timeout(PARK_AFTER, &mut attempt).await {
-        Ok(outcome) => outcome,
-        Err(_) => {
+    let report_waits = async {
+        let began = tokio::time::Instant::now();
+        for waited in [PARK_AFTER, OVERDUE_AFTER] {
+            tokio::time::sleep_until(began + waited).await;
             let id = id.clone();
-            engine.tell(move |engine| engine.park(&id, ticket));
-            attempt.await
+            engine.tell(move |engine| engine.note_wait(id, ticket, waited));
         }
+        std::future::pending().await
+    };
+    let outcome = tokio::select! {
+        biased;
+        outcome = AssertUnwindSafe(context.attempt(&tracked)).catch_unwind() => outcome,
+        never = report_waits => never,
     };
     // A bug that one peer sets off must not keep its slot, or touch any other peer.
     let bug = |_| {

@@ -10,7 +10,7 @@ use std::sync::Arc;
 const MAX_ACTIVE: usize = 128;
 
 /// In order of precedence.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Class {
     Healthy,
     /// Never tried, or slow last time.
@@ -34,8 +34,8 @@ pub(super) struct Queue<T> {
 #[derive(Debug)]
 pub(super) struct Seat {
     origin: Arc<str>,
-    class: Class,
-    pub parked: bool,
+    pub class: Class,
+    parked: bool,
 }
 
 struct Lane<T> {
@@ -90,6 +90,15 @@ impl<T> Queue<T> {
 
     pub fn next(&mut self) -> Option<(T, Seat)> {
         CLASSES.into_iter().find_map(|class| self.next_of(class))
+    }
+
+    /// The first class with a refresh that lacks only a socket. Failing peers have to wait.
+    pub fn short_of_sockets(&self) -> Option<Class> {
+        [Class::Healthy, Class::Doubtful].into_iter().find(|&class| {
+            !self.turns[class as usize].is_empty()
+                && self.active.admits(class, MAX_ACTIVE)
+                && !self.running.admits(class, self.max_running)
+        })
     }
 
     pub fn park(&mut self, seat: &mut Seat) {
