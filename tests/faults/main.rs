@@ -1,0 +1,50 @@
+//! What the daemon survives: kills, failing disks, damaged state, clock steps and hostile peers.
+//! `METAFRESH_LONG=1` runs the long version of each test.
+#![cfg(all(feature = "daemon", target_os = "linux"))]
+
+#[path = "../support/mod.rs"]
+mod support;
+
+mod churn;
+mod clock;
+mod crowds;
+mod damage;
+mod failing_disk;
+mod growth;
+mod hostile;
+mod kills;
+mod model;
+mod simulation;
+
+use support::{Home, Process};
+
+fn is_long() -> bool {
+    std::env::var_os("METAFRESH_LONG").is_some_and(|value| value == "1")
+}
+
+fn scale<T>(quick: T, long: T) -> T {
+    if is_long() { long } else { quick }
+}
+
+/// Starts the daemon under the shell's `ulimit` with these arguments.
+fn start_under(home: &Home, limit: &str) -> Result<Process, String> {
+    let script = format!("ulimit {limit} && exec \"$0\" \"$@\"");
+    Process::try_run(&mut home.command_under(&["sh", "-c", &script], &["run"]))
+}
+
+/// A figure from `/proc/<pid>/status`. Sizes are in KiB.
+fn usage(daemon: &Process, name: &str) -> u64 {
+    let status = std::fs::read_to_string(format!("/proc/{}/status", daemon.pid())).unwrap();
+    let line = status.lines().find_map(|line| line.strip_prefix(name)?.strip_prefix(':')).unwrap();
+    line.split_whitespace().next().unwrap().parse().unwrap()
+}
+
+/// Every file under `folder`, in order.
+fn files(folder: &std::path::Path) -> Vec<std::path::PathBuf> {
+    let entries = std::fs::read_dir(folder).into_iter().flatten().flatten().map(|e| e.path());
+    let mut found: Vec<_> =
+        entries.flat_map(|path| if path.is_dir() { files(&path) } else { vec![path] }).collect();
+    found.retain(|path| path.is_file());
+    found.sort();
+    found
+}
