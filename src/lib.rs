@@ -41,6 +41,8 @@ mod fetch;
 #[cfg(feature = "daemon")]
 mod history;
 #[cfg(feature = "daemon")]
+mod monitoring;
+#[cfg(feature = "daemon")]
 mod publish;
 #[cfg(feature = "daemon")]
 mod refresh;

@@ -3,6 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use crate::history::Entry;
+use crate::monitoring::health::certificate_warning;
 use crate::record::{Kind, Role, Source, words};
 use crate::text::span;
 use crate::tracked::Tracked;
@@ -86,31 +87,8 @@ impl Status {
             next_refresh_at: progress.next_refresh_at.map(|millis| millis.div_euclid(1000)),
             failures: progress.failures,
             last_error: progress.last_error.clone(),
-            warnings: warnings(tracked),
+            warnings: warnings(tracked, now),
         }
-    }
-
-    pub fn is_failing(&self) -> bool {
-        self.state == State::Trusted && self.last_error.is_some()
-    }
-
-    /// The state for people, who need to tell a failing peer from a healthy one.
-    pub fn label(&self) -> &'static str {
-        if self.is_failing() { "failing" } else { self.state.as_str() }
-    }
-
-    /// Sorts what needs attention first, and then what expires first.
-    pub fn urgency(&self) -> (u8, Option<UnixTime>) {
-        let rank = match self.state {
-            State::Expired => 0,
-            State::Pending if self.last_error.is_some() => 1,
-            State::Trusted if self.is_failing() => 2,
-            State::Withdrawn => 3,
-            State::Unapproved => 4,
-            State::Pending => 5,
-            State::Trusted => 6,
-        };
-        (rank, self.expires_at)
     }
 }
 
@@ -151,9 +129,10 @@ impl Detail {
     }
 }
 
-fn warnings(tracked: &Tracked) -> Vec<String> {
+fn warnings(tracked: &Tracked, now: UnixTime) -> Vec<String> {
     let Some(document) = tracked.document() else { return Vec::new() };
     let mut warnings = [&document.warnings[..], &document.key_warnings[..]].concat();
+    warnings.extend(certificate_warning(tracked, now));
     let least = tracked.peer.timing.min_interval.as_secs() as i64;
     if let Some(lifetime) = document.not_after.zip(document.issued_at).map(|(exp, iat)| exp - iat)
         && lifetime < 2 * least

@@ -23,6 +23,7 @@ pub(crate) struct View {
     faults: Mutex<BTreeMap<Fault, String>>,
     changed: watch::Sender<()>,
     clock: crate::clock::Clock,
+    pub meters: crate::monitoring::meters::Meters,
 }
 
 /// A part of the daemon that can fail by itself.
@@ -30,11 +31,30 @@ pub(crate) struct View {
 pub(crate) enum Fault {
     Store,
     Snapshot,
+    /// A message to the webhook with this name was not delivered.
+    Webhook(String),
     /// The last reload was refused.
     Config,
     /// A write or the command of the export with this `path` failed.
     #[expect(dead_code)]
     Export(String),
+}
+
+impl Fault {
+    /// The values of the metrics' `part` label.
+    pub const PARTS: &[&str] = &["store", "snapshot", "webhook", "config", "export"];
+
+    pub fn part(&self) -> &'static str {
+        #[allow(unreachable_patterns)]
+        match self {
+            Self::Store => "store",
+            Self::Snapshot => "snapshot",
+            Self::Webhook(_) => "webhook",
+            Self::Config => "config",
+            Self::Export(_) => "export",
+            _ => "other",
+        }
+    }
 }
 
 #[derive(Default)]
@@ -57,6 +77,7 @@ impl View {
             faults: Mutex::default(),
             changed: watch::Sender::new(()),
             clock,
+            meters: Default::default(),
         }
     }
 
@@ -124,6 +145,9 @@ impl View {
 
     /// Sets or clears a fault, and logs it if that is news.
     pub fn set_fault(&self, fault: Fault, message: Option<String>) {
+        if message.is_some() {
+            self.meters.failed(&fault);
+        }
         let mut faults = self.faults.lock();
         match message {
             Some(message) if faults.get(&fault) != Some(&message) => {

@@ -18,6 +18,8 @@ use url::Url;
 use super::Problem;
 use super::serve::{ACCEPT_RETRY, serve_connection};
 use crate::daemon::Services;
+use crate::monitoring::check::{self, Question, Verdict};
+use crate::monitoring::health::Thresholds;
 use crate::refresh::Refusal;
 use crate::status::{Detail, Status};
 use crate::trust::UnixTime;
@@ -31,12 +33,14 @@ pub(crate) struct Overview {
     pub now: UnixTime,
     pub peers: Vec<Status>,
     pub faults: Vec<String>,
+    pub thresholds: Thresholds,
 }
 
 #[derive(Serialize, Deserialize)]
 pub(crate) struct Shown {
     pub now: UnixTime,
     pub detail: Detail,
+    pub thresholds: Thresholds,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -83,6 +87,7 @@ pub(crate) async fn serve(listener: UnixListener, services: Arc<Services>) {
     let router = Router::new()
         .route("/status", post(status))
         .route("/show", post(show))
+        .route("/check", post(check))
         .route("/refresh", post(refresh))
         .route("/relocate", post(relocate))
         .route("/forget", post(forget))
@@ -112,6 +117,7 @@ pub(crate) fn overview(services: &Services) -> Overview {
         now,
         peers,
         faults: services.view.faults().into_iter().map(|(_, message)| message).collect(),
+        thresholds: services.config().monitoring.thresholds(),
     }
 }
 
@@ -122,7 +128,12 @@ async fn status(State(services): Shared) -> Json<Overview> {
 async fn show(State(services): Shared, Json(About { peer, .. }): Json<About>) -> Answer<Shown> {
     let tracked = services.view.find(&peer).ok_or(Refusal::UnknownPeer(peer))?;
     let now = services.clock.now();
-    Ok(Json(Shown { now, detail: Detail::of(&tracked, now) }))
+    let thresholds = services.config().monitoring.thresholds();
+    Ok(Json(Shown { now, detail: Detail::of(&tracked, now), thresholds }))
+}
+
+async fn check(State(services): Shared, Json(question): Json<Question>) -> Answer<Verdict> {
+    Ok(Json(check::answer(&services, question).await?))
 }
 
 async fn refresh(State(services): Shared, Json(About { peer, .. }): Json<About>) -> Answer<Status> {

@@ -4,7 +4,9 @@ pub(crate) mod admin;
 mod answer;
 mod events;
 mod health;
+mod metrics;
 mod mirror;
+mod page;
 mod peers;
 pub(crate) mod serve;
 mod served_keys;
@@ -38,6 +40,11 @@ pub(crate) async fn serve_api(listener: tokio::net::TcpListener, services: Arc<S
 
 fn router(services: &Arc<Services>, bound: SocketAddr) -> Router {
     Router::new()
+        .route("/", get(page::index))
+        .route("/page/{file}", get(page::file))
+        .route("/page/overview.json", get(page::overview))
+        .route("/page/peer.json", get(page::peer))
+        .route("/metrics", metrics::route())
         .route("/v1/trusted", get(trusted::all))
         .route("/v1/trusted/{peer}", get(trusted::one))
         .route("/v1/peers", get(peers::all))

@@ -12,6 +12,7 @@ use super::ConfigFile;
 use crate::api::Problem;
 use crate::api::admin::SocketPath;
 use crate::clock::Clock;
+use crate::monitoring::health::Thresholds;
 use crate::refresh::Roster;
 use crate::store::Store;
 
@@ -93,7 +94,7 @@ impl Client {
 }
 
 /// What a daemon that started now would serve.
-pub(super) fn stored_roster(config: &ConfigFile) -> anyhow::Result<Roster> {
+pub(super) fn stored_roster(config: &ConfigFile) -> anyhow::Result<(Roster, Thresholds)> {
     let config = config.load()?;
     if !Store::exists(&config.state_dir) {
         return Err(NotRunning(config.state_dir).into());
@@ -103,5 +104,5 @@ pub(super) fn stored_roster(config: &ConfigFile) -> anyhow::Result<Roster> {
     eprintln!(
         "warning: the daemon is not running, so nothing is being refreshed; this is its stored state"
     );
-    Ok(roster)
+    Ok((roster, config.monitoring.thresholds()))
 }

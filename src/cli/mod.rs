@@ -10,6 +10,7 @@ macro_rules! say {
 pub(crate) use say;
 
 mod backup;
+mod check;
 mod check_config;
 mod client;
 mod demo;
@@ -67,6 +68,8 @@ enum Command {
     Status(status::Args),
     /// Show one peer with its keys and history
     Show(show::Args),
+    /// Report as a monitoring plugin does: a status line, performance data and an exit code
+    Check(check::Args),
     /// Fetch a peer now, and print the result
     Refresh(refresh::Args),
     /// Set where a peer is fetched from, or return to the configured URL
@@ -116,6 +119,7 @@ async fn dispatch(command: Command, config: &ConfigFile) -> anyhow::Result<ExitC
         Command::Verify(args) => verify::main(&args, config),
         Command::Status(args) => status::main(args, config).await,
         Command::Show(args) => show::main(args, config).await,
+        Command::Check(args) => check::main(args, config).await,
         Command::Refresh(args) => refresh::main(args, config).await,
         Command::Relocate(args) => relocate::main(args, config).await,
         Command::Forget(args) => forget::main(args, config).await,

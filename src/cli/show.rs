@@ -6,7 +6,10 @@ use super::ConfigFile;
 use super::client::{Client, stored_roster};
 use super::status::relative;
 use crate::api::admin::{About, Shown};
+use crate::config::Monitoring;
 use crate::history::Entry;
+use crate::monitoring::advice;
+use crate::monitoring::health::{Condition, Health, Thresholds};
 use crate::status::{Detail, KeySummary};
 use crate::text::{Quoted, date, printable};
 use crate::trust::UnixTime;
@@ -24,26 +27,32 @@ pub(super) async fn main(
     Args { peer, json }: Args,
     config: &ConfigFile,
 ) -> anyhow::Result<ExitCode> {
-    let Shown { now, detail } = match Client::if_running(&config.state_dir()?)? {
+    let Shown { now, detail, thresholds } = match Client::if_running(&config.state_dir()?)? {
         Some(client) => client.call("show", &About { peer, url: None }).await?,
         None => {
-            let roster = stored_roster(config)?;
+            let (roster, thresholds) = stored_roster(config)?;
             let mut detail = Detail::of(&*roster.named(&peer)?, roster.now());
             detail.status.next_refresh_at = None;
-            Shown { now: roster.now(), detail }
+            Shown { now: roster.now(), detail, thresholds }
         }
     };
     if json {
         say!("{}", serde_json::to_string_pretty(&detail)?)?;
     } else {
-        print(&detail, now)?;
+        print_under(thresholds, &detail, now)?;
     }
     Ok(ExitCode::SUCCESS)
 }
 
-/// Every line passes through `printable`, whoever chose its text.
+/// For a peer that no daemon tracks.
 pub(super) fn print(detail: &Detail, now: UnixTime) -> std::io::Result<()> {
-    let mut lines = facts(detail, now);
+    print_under(Monitoring::default().thresholds(), detail, now)
+}
+
+/// Every line passes through `printable`, whoever chose its text.
+fn print_under(thresholds: Thresholds, detail: &Detail, now: UnixTime) -> std::io::Result<()> {
+    let condition = Health::of_status(&detail.status, thresholds, now).condition;
+    let mut lines = facts(detail, condition, now);
     if !detail.keys.is_empty() {
         lines.extend([String::new(), "keys".to_owned()]);
         lines.extend(detail.keys.iter().map(key_line));
@@ -55,7 +64,11 @@ pub(super) fn print(detail: &Detail, now: UnixTime) -> std::io::Result<()> {
     lines.iter().try_for_each(|line| say!("{}", printable(line)))
 }
 
-fn facts(Detail { status, configured_url, .. }: &Detail, now: UnixTime) -> Vec<String> {
+fn facts(
+    Detail { status, configured_url, .. }: &Detail,
+    condition: Condition,
+    now: UnixTime,
+) -> Vec<String> {
     let time =
         |at: Option<UnixTime>| at.map(|time| format!("{} ({})", date(time), relative(at, now)));
     let role = status.role.map(|role| format!(", {role}")).unwrap_or_default();
@@ -66,10 +79,10 @@ fn facts(Detail { status, configured_url, .. }: &Detail, now: UnixTime) -> Vec<S
         ("kind", Some(format!("{}{role}, from {}", status.kind, status.source))),
         (
             "state",
-            Some(
-                if status.is_failing() { "trusted, but failing" } else { status.label() }
-                    .to_owned(),
-            ),
+            Some(match condition {
+                Condition::Expiring | Condition::Failing => format!("trusted, but {condition}"),
+                _ => condition.to_string(),
+            }),
         ),
         ("location", Some(status.metadata_url.clone())),
         ("moved from", Some(configured_url.clone()).filter(|url| *url != status.metadata_url)),
@@ -84,6 +97,7 @@ fn facts(Detail { status, configured_url, .. }: &Detail, now: UnixTime) -> Vec<S
             }),
         ),
         ("error", error.map(|error| format!("{}: {}", error.code, error.message))),
+        ("advice", advice::on(condition, error.map(|error| error.code)).map(str::to_owned)),
     ];
     let warnings = status.warnings.iter().map(|warning| ("warning", Some(warning.clone())));
     facts

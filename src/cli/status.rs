@@ -5,6 +5,7 @@ use std::process::ExitCode;
 use super::ConfigFile;
 use super::client::{Client, stored_roster};
 use crate::api::admin::Overview;
+use crate::monitoring::health::Health;
 use crate::status::Status;
 use crate::text::{printable, shorten, span};
 use crate::trust::UnixTime;
@@ -23,16 +24,16 @@ pub(super) async fn main(args: Args, config: &ConfigFile) -> anyhow::Result<Exit
     let mut overview: Overview = match Client::if_running(&config.state_dir()?)? {
         Some(client) => client.call("status", &()).await?,
         None => {
-            let roster = stored_roster(config)?;
+            let (roster, thresholds) = stored_roster(config)?;
             let peers = roster.all().map(|tracked| Status {
                 next_refresh_at: None,
                 ..Status::of(tracked, roster.now())
             });
-            Overview { now: roster.now(), peers: peers.collect(), faults: Vec::new() }
+            Overview { now: roster.now(), peers: peers.collect(), faults: Vec::new(), thresholds }
         }
     };
     if args.json {
-        sort(&mut overview.peers);
+        sort(&mut overview);
         say!("{}", serde_json::to_string_pretty(&overview.peers)?)?;
     } else {
         say!("{}", table(&mut overview))?;
@@ -43,24 +44,26 @@ pub(super) async fn main(args: Args, config: &ConfigFile) -> anyhow::Result<Exit
     Ok(ExitCode::SUCCESS)
 }
 
-pub(crate) fn table(Overview { now, peers, .. }: &mut Overview) -> String {
-    sort(peers);
+pub(crate) fn table(overview: &mut Overview) -> String {
+    sort(overview);
+    let Overview { now, peers, thresholds, .. } = overview;
     let mut rows = vec![["NAME", "KIND", "STATE", "EXPIRES", "REFRESH", "NOTE"].map(str::to_owned)];
     let mut counts: Vec<(&str, usize)> = Vec::new();
     for status in &*peers {
+        let condition = Health::of_status(status, *thresholds, *now).condition.as_str();
         let [expires, next] = [status.expires_at, status.next_refresh_at.map(|at| at.max(*now))]
             .map(|at| relative(at, *now));
         rows.push([
             printable(&status.name),
             status.kind.to_string(),
-            status.label().to_owned(),
+            condition.to_owned(),
             expires,
             next,
             note(status),
         ]);
-        match counts.iter_mut().find(|(label, _)| *label == status.label()) {
+        match counts.iter_mut().find(|(label, _)| *label == condition) {
             Some((_, count)) => *count += 1,
-            None => counts.push((status.label(), 1)),
+            None => counts.push((condition, 1)),
         }
     }
     if counts.is_empty() {
@@ -87,8 +90,10 @@ pub(super) fn relative(time: Option<UnixTime>, now: UnixTime) -> String {
     }
 }
 
-fn sort(peers: &mut [Status]) {
-    peers.sort_by(|a, b| (a.urgency(), &a.name).cmp(&(b.urgency(), &b.name)));
+fn sort(Overview { now, peers, thresholds, .. }: &mut Overview) {
+    let urgency =
+        |status: &Status| (Health::of_status(status, *thresholds, *now), status.expires_at);
+    peers.sort_by(|a, b| (urgency(a), &a.name).cmp(&(urgency(b), &b.name)));
 }
 
 fn note(status: &Status) -> String {

@@ -3,6 +3,7 @@
 
 mod api;
 mod http;
+mod monitoring;
 mod origin;
 mod peer;
 mod refresh;
@@ -19,6 +20,7 @@ use toml::Spanned;
 
 pub(crate) use api::Api;
 pub(crate) use http::Http;
+pub(crate) use monitoring::{Monitoring, PeerMetrics, Webhook};
 pub(crate) use origin::ConfigError;
 pub(crate) use origin::Origin;
 pub(crate) use peer::PeerEntry;
@@ -35,6 +37,9 @@ pub(crate) struct Config {
     pub(crate) publish_dir: PathBuf,
     pub(crate) api: Api,
     pub(crate) http: Http,
+    pub(crate) monitoring: Monitoring,
+    #[serde(rename = "webhook", skip_serializing_if = "Vec::is_empty")]
+    pub(crate) webhooks: Vec<Webhook>,
     pub(crate) refresh: Refresh,
     #[serde(
         rename = "peer",
@@ -53,6 +58,9 @@ struct MainFile {
     include: Vec<Spanned<String>>,
     api: Option<Spanned<Api>>,
     http: Option<Spanned<Http>>,
+    monitoring: Option<Spanned<Monitoring>>,
+    #[serde(default)]
+    webhook: Vec<Spanned<monitoring::WebhookEntry>>,
     refresh: Option<Spanned<Refresh>>,
     #[serde(default)]
     peer: Vec<Spanned<PeerEntry>>,
@@ -84,6 +92,8 @@ impl Config {
             publish_dir: origin.folder(file.publish_dir, PUBLISH_DIR)?,
             api: origin.section(file.api, Api::load)?.unwrap_or_default(),
             http: origin.section(file.http, Http::load)?.unwrap_or_default(),
+            monitoring: origin.section(file.monitoring, Monitoring::load)?.unwrap_or_default(),
+            webhooks: Vec::new(),
             refresh: origin.section(file.refresh, Refresh::load)?.unwrap_or_default(),
             peers: Vec::new(),
         };
@@ -94,6 +104,7 @@ impl Config {
                 "state_dir is private and publish_dir is not, so neither may lie in the other",
             ));
         }
+        config.webhooks = Webhook::load_all(file.webhook, origin, &config.http)?;
         let mut taken = Taken::default();
         config.add_peers(file.peer, origin, &mut taken)?;
         for path in origin.included(&file.include)? {

@@ -160,7 +160,7 @@ fn check_credential(kind: Kind, credential: &Credential) -> Result<(), String> {
     }
 }
 
-fn checked_name(name: String) -> Result<String, String> {
+pub(super) fn checked_name(name: String) -> Result<String, String> {
     let safe = name.len() <= MAX_NAME_LEN
         && name.starts_with(|c: char| c.is_ascii_alphanumeric())
         && name.chars().all(|c| c.is_ascii_alphanumeric() || "-_.".contains(c));

@@ -15,6 +15,7 @@ pub(crate) use services::{Loader, Services};
 use crate::api::{self, admin};
 use crate::clock::Clock;
 use crate::config::Config;
+use crate::monitoring::webhook::Webhooks;
 use crate::publish::{Generations, Snapshots};
 use crate::refresh::{Context, Engine, Roster, calendar};
 use crate::store::Store;
@@ -23,6 +24,7 @@ use crate::view::View;
 /// A running daemon, on the current tokio runtime. Signals and logging are left to the caller.
 pub struct Daemon {
     pub(crate) services: Arc<Services>,
+    webhooks: Arc<Webhooks>,
     engine: JoinHandle<()>,
     snapshots: Arc<Snapshots>,
     api_address: Option<SocketAddr>,
@@ -65,6 +67,7 @@ impl Daemon {
 
     /// Finishes what is under way, publishes it, and releases the folders.
     pub async fn stop(self) -> Result<(), DaemonError> {
+        self.webhooks.close().await;
         let Self { services, engine, snapshots, .. } = self;
         services.engine.stop();
         let engine = engine.await;
@@ -98,18 +101,22 @@ impl Daemon {
         let snapshots = Arc::new(Snapshots::new(generations, view.clone(), clock));
         let services = Arc::new(Services::new(load, context, handle, view));
 
+        let webhooks = Webhooks::new(services.clone());
         services.tasks.spawn(admin::serve(admin_listener, services.clone()));
         if let Some(listener) = api_listener {
             services.tasks.spawn(api::serve_api(listener, services.clone()));
             services.tasks.spawn(snapshots.clone().follow(services.stop.clone()));
+            services.tasks.spawn(webhooks.clone().follow());
             services.tasks.spawn(calendar::follow(services.clone()));
         }
-        Ok(Self { services, engine, snapshots, api_address })
+        Ok(Self { services, webhooks, engine, snapshots, api_address })
     }
 
-    /// Returns when no peer is due or being refreshed, and every result is stored.
+    /// Returns when no peer is due or being refreshed, and every result is stored and reported.
     pub(crate) async fn finish_round(&self) -> anyhow::Result<()> {
-        Ok(self.services.engine.idle().await?)
+        self.services.engine.idle().await?;
+        self.webhooks.flush().await;
+        Ok(())
     }
 
     /// Returns only if the engine ends without being told to, which is a bug.

@@ -44,7 +44,8 @@ impl Demo {
         for peer in peers::CAST {
             say!("  {:10} {}", peer.name, peer.about)?;
         }
-        say!("\nRecords      http://{api}/v1/trusted")?;
+        say!("\nStatus page  http://{api}/")?;
+        say!("Records      http://{api}/v1/trusted")?;
         say!(
             "Commands     metafresh --config {} status\n",
             self.folder.path().join("config.toml").display()

@@ -64,7 +64,9 @@ impl Event {
 
 pub(crate) fn append(history: &mut Vec<Entry>, entries: Vec<Entry>) {
     history.extend(entries);
-    history.drain(..history.len().saturating_sub(MAX_ENTRIES));
+    while history.len() > MAX_ENTRIES {
+        history.remove(least_telling(history));
+    }
     history.shrink_to_fit();
 }
 
@@ -97,6 +99,19 @@ pub(crate) fn between(before: Option<&Tracked>, after: &Tracked, at: UnixTime) -
         note(Happening::Reconfigured, "its name, role or source changed".to_owned(), Vec::new());
     }
     entries
+}
+
+/// The first trust stays for good. A flapping peer's outages, and an ever-changing document, give
+/// way before the key changes and moves that they would otherwise flush out.
+fn least_telling(history: &[Entry]) -> usize {
+    use Happening::{Failing, MetadataChanged, Recovered, Trusted};
+    let first_trust = history.iter().position(|entry| entry.event == Trusted);
+    let others = || (0..history.len()).filter(|index| Some(*index) != first_trust);
+    let routine =
+        || others().filter(|i| matches!(history[*i].event, Failing | Recovered | MetadataChanged));
+    let oldest =
+        if routine().count() > MAX_ENTRIES / 2 { routine().next() } else { others().next() };
+    oldest.unwrap_or_default()
 }
 
 fn change_of_standing(before: Option<&Tracked>, after: &Tracked) -> Option<(Happening, String)> {

@@ -112,6 +112,6 @@ impl Snapshots {
         .await;
         let written = written.unwrap_or_else(|error| Err(format!("cannot publish: {error}")));
         self.view.set_fault(Fault::Snapshot, written.as_ref().err().cloned());
-        written
+        written.inspect(|()| self.view.meters.published(self.clock.millis()))
     }
 }

@@ -44,7 +44,7 @@ pub(crate) struct Engine {
     pub(super) committing_since: Option<Instant>,
     pub(super) idle_waiters: Vec<Reply<()>>,
     pub(super) drain_until: Option<Instant>,
-    view: Arc<View>,
+    pub(super) view: Arc<View>,
     next_commit_at: Instant,
     after_commit: Vec<AfterCommit>,
     store_fault: Option<Refusal>,

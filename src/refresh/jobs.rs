@@ -228,6 +228,8 @@ impl Engine {
             tracing::debug!(peer = before.peer.name, code = %failure.rejection.code(), "{}", failure.rejection);
         }
         let now = self.roster.now;
+        let rejection = outcome.as_ref().err().map(|failure| failure.rejection.code());
+        self.view.meters.refreshed(rejection, crate::clock::between(started, now));
         let mut after = Tracked::clone(before).with_outcome(outcome, started.min(now), now);
         after.memory.progress.slow = slow;
         self.roster.put(after);

@@ -65,13 +65,11 @@ impl Roster {
     }
 
     /// A value in the vault, where subsystems keep what must be committed along with peers.
-    #[expect(dead_code)]
     pub fn kept<T: DeserializeOwned>(&self, name: &str) -> Option<T> {
         serde_json::from_str(self.vault.get(name)?.get()).ok()
     }
 
     /// The names in the vault that start with `prefix`.
-    #[expect(dead_code)]
     pub fn kept_under<'a>(&'a self, prefix: &'a str) -> impl Iterator<Item = &'a String> {
         self.vault
             .range(prefix.to_owned()..)
@@ -79,13 +77,11 @@ impl Roster {
             .take_while(move |name| name.starts_with(prefix))
     }
 
-    #[expect(dead_code)]
     pub fn keep(&mut self, name: String, value: &impl Serialize) {
         self.vault.insert(name.clone(), crate::trust::json::to_raw(value).into());
         self.unsaved.vault.insert(name);
     }
 
-    #[expect(dead_code)]
     pub fn discard(&mut self, name: &str) {
         self.unsaved.vault.extend(self.vault.remove_entry(name).map(|(name, _)| name));
     }

@@ -28,6 +28,9 @@ pub struct Document {
     pub not_after: Option<UnixTime>,
     pub warnings: Vec<String>,
     pub key_warnings: Vec<String>,
+    /// Read once here, so that a status need not parse any.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub(crate) certificates: Vec<super::Certificate>,
     /// For a federation member, its trust chain link by link.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub chain: Option<Box<RawValue>>,
@@ -56,6 +59,13 @@ pub struct Learned {
     /// Where the operator moved it with `relocate`.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub placed_at: Option<Url>,
+}
+
+impl Document {
+    fn set_keys(&mut self, jwks: KeySet, warnings: Vec<String>) {
+        self.certificates = super::Certificate::all_in(&jwks);
+        (self.jwks, self.key_warnings) = (jwks, super::draft::capped(warnings));
+    }
 }
 
 impl Learned {
@@ -142,7 +152,7 @@ impl AwaitingKeys {
             .map_err(|e| e.within("signed_jwks_uri"))?;
         self.rest.learned.key_set_iat = validity.iat;
         let document = Arc::make_mut(&mut self.rest.document);
-        (document.jwks, document.key_warnings) = (jwks, super::draft::capped(warnings));
+        document.set_keys(jwks, warnings);
         if validity.exp.is_some_and(|exp| document.not_after.is_none_or(|chain| exp < chain)) {
             (document.issued_at, document.not_after) =
                 (validity.iat.or(document.issued_at), validity.exp);
@@ -159,7 +169,7 @@ impl AwaitingKeys {
         let jwks =
             KeySet::parse_fetched(body, rules, &mut warnings).map_err(|e| e.within("jwks_uri"))?;
         let document = Arc::make_mut(&mut self.rest.document);
-        (document.jwks, document.key_warnings) = (jwks, super::draft::capped(warnings));
+        document.set_keys(jwks, warnings);
         Ok(self.rest)
     }
 
@@ -169,6 +179,7 @@ impl AwaitingKeys {
             let document = Arc::make_mut(&mut self.rest.document);
             (document.jwks, document.key_warnings) =
                 (previous.jwks.clone(), previous.key_warnings.clone());
+            document.certificates = previous.certificates.clone();
             if self.signed.is_some() {
                 // A signed set that is not verified again lasts no longer than it did.
                 document.not_after = document.not_after.min(previous.not_after);

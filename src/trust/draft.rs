@@ -94,6 +94,7 @@ impl Draft {
             role: self.role,
             metadata: json::to_raw(&self.metadata),
             content: Digest::of_json(&lasting),
+            certificates: super::Certificate::all_in(&jwks),
             jwks,
             keys_url: keys_url.clone(),
             issued_at: self.validity.iat,

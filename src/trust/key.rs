@@ -174,9 +174,14 @@ impl Key {
 
     /// When the first certificate in `x5c` expires, if there is one that can be read.
     pub fn certificate_expiry(&self) -> Option<super::UnixTime> {
+        self.certificate_validity().map(|(_, not_after)| not_after)
+    }
+
+    pub(super) fn certificate_validity(&self) -> Option<(super::UnixTime, super::UnixTime)> {
         let der = decode_leniently(self.jwk.get("x5c")?.get(0)?.as_str()?)?;
         let (_, certificate) = x509_parser::parse_x509_certificate(&der).ok()?;
-        Some(certificate.validity().not_after.timestamp())
+        let validity = certificate.validity();
+        Some((validity.not_before.timestamp(), validity.not_after.timestamp()))
     }
 
     fn member(&self, name: &str) -> Option<&str> {

@@ -4,6 +4,7 @@
 //! [`Verified`], which only this module can make, for the caller to commit.
 
 pub mod address;
+mod certificate;
 mod digest;
 mod discovery;
 mod document;
@@ -23,6 +24,7 @@ mod secret;
 mod tests;
 pub mod validity;
 
+pub(crate) use certificate::Certificate;
 pub use digest::Digest;
 pub use document::{AwaitingKeys, Document, Learned, Verdict, Verified};
 #[cfg(feature = "daemon")]

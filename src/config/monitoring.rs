@@ -1,0 +1,169 @@
+//! `[monitoring]` and `[[webhook]]`: when a peer needs attention, and who is told.
+
+use std::collections::BTreeSet;
+use std::fmt;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize, Serializer};
+use toml::Spanned;
+use url::Url;
+
+use super::peer::checked_name;
+use super::values::read_text;
+use super::{ConfigError, Http, Interval, Origin};
+use crate::monitoring::health::Thresholds;
+use crate::monitoring::webhook::{Format, Topic};
+use crate::record::words;
+use crate::trust::address;
+
+#[derive(Debug, Deserialize, Serialize)]
+#[serde(default, deny_unknown_fields)]
+pub(crate) struct Monitoring {
+    warn: Interval,
+    critical: Interval,
+    pub peer_metrics: PeerMetrics,
+    /// How long a notice waits for others to join it.
+    pub group_wait: Interval,
+    /// Where people reach the status page, for the links in notices.
+    pub page_url: Option<Url>,
+}
+
+words! {
+    /// Which peers are named in metric labels.
+    PeerMetrics {
+        Configured = "configured",
+        All = "all",
+        None = "none",
+    }
+}
+
+#[derive(Debug, Deserialize, Serialize)]
+#[serde(default, deny_unknown_fields)]
+pub(crate) struct WebhookEntry {
+    pub name: String,
+    url: Option<Hidden<String>>,
+    url_file: Option<PathBuf>,
+    allow_http: Option<bool>,
+    pub format: Format,
+    pub events: BTreeSet<Topic>,
+}
+
+#[derive(Debug, Serialize)]
+pub(crate) struct Webhook {
+    #[serde(flatten)]
+    pub settings: WebhookEntry,
+    #[serde(skip)]
+    pub url: Hidden<Url>,
+}
+
+/// Whoever knows a webhook's URL can post to it, so it is never printed.
+#[derive(Deserialize)]
+#[serde(transparent)]
+pub(crate) struct Hidden<T>(pub T);
+
+impl Monitoring {
+    pub fn thresholds(&self) -> Thresholds {
+        Thresholds { warn: self.warn, critical: self.critical }
+    }
+
+    pub(super) fn load(&mut self, _: &Origin) -> Result<(), String> {
+        if self.critical > self.warn {
+            return Err("critical must not be longer than warn".to_owned());
+        }
+        match &self.page_url {
+            Some(url) if address::check_typed(url, true).is_err() => {
+                Err("page_url must be an http or https URL without a password".to_owned())
+            }
+            _ => Ok(()),
+        }
+    }
+}
+
+impl Default for Monitoring {
+    fn default() -> Self {
+        Self {
+            warn: Interval(Duration::from_hours(24)),
+            critical: Interval(Duration::from_hours(1)),
+            peer_metrics: PeerMetrics::Configured,
+            group_wait: Interval(Duration::from_secs(10)),
+            page_url: None,
+        }
+    }
+}
+
+impl Webhook {
+    pub(super) fn load_all(
+        entries: Vec<Spanned<WebhookEntry>>,
+        origin: &Origin,
+        http: &Http,
+    ) -> Result<Vec<Self>, ConfigError> {
+        let mut webhooks: Vec<Self> = Vec::new();
+        for entry in entries {
+            let span = entry.span();
+            let fail = |why: String| origin.error_at(&span, format!("webhook: {why}"));
+            let webhook = entry.into_inner().load(origin, http).map_err(fail)?;
+            let name = &webhook.settings.name;
+            if webhooks.iter().any(|earlier| earlier.settings.name == *name) {
+                return Err(fail(format!("another is named {name:?} too; give each its own name")));
+            }
+            webhooks.push(webhook);
+        }
+        Ok(webhooks)
+    }
+}
+
+impl WebhookEntry {
+    fn load(mut self, origin: &Origin, http: &Http) -> Result<Webhook, String> {
+        self.name = checked_name(self.name)?;
+        if self.events.iter().all(|topic| *topic == Topic::Recovered) {
+            return Err(
+                "events must name something to report, besides a recovery from it".to_owned()
+            );
+        }
+        // A URL in the wrong key would otherwise be printed as the file that is missing.
+        if self.url_file.as_ref().is_some_and(|path| path.to_string_lossy().contains("://")) {
+            return Err("url_file is the path of a file that holds the URL".to_owned());
+        }
+        let in_file = origin.load_file("url_file", &mut self.url_file, read_text)?;
+        let text = match (&self.url, &in_file) {
+            (Some(Hidden(text)), None) => text.trim(),
+            (None, Some(text)) => text.trim(),
+            _ => return Err("give either url or url_file".to_owned()),
+        };
+        if text.contains(char::is_whitespace) {
+            return Err("the URL must be one line without spaces".to_owned());
+        }
+        let url = Url::parse(text).map_err(|error| format!("the URL cannot be read: {error}"))?;
+        address::check_typed(&url, self.allow_http.unwrap_or(http.allow_http)).map_err(|_| {
+            "the URL must be https (or http, on loopback or with allow_http = true), \
+             without a user name or password"
+        })?;
+        Ok(Webhook { settings: self, url: Hidden(url) })
+    }
+}
+
+impl Default for WebhookEntry {
+    fn default() -> Self {
+        Self {
+            name: "default".to_owned(),
+            url: None,
+            url_file: None,
+            allow_http: None,
+            format: Format::Json,
+            events: Topic::ALL.iter().copied().filter(|topic| *topic != Topic::Failing).collect(),
+        }
+    }
+}
+
+impl<T> fmt::Debug for Hidden<T> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("(hidden)")
+    }
+}
+
+impl<T> Serialize for Hidden<T> {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.collect_str(&format_args!("{self:?}"))
+    }
+}

@@ -1,0 +1,133 @@
+//! Every peer's health at one moment, with the troubles that share a cause folded into one.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use super::health::{Condition, Health, Severity, Thresholds};
+use crate::status::State;
+use crate::text::{Quoted, span};
+use crate::tracked::Tracked;
+use crate::trust::federation::Report;
+use crate::trust::{Code, UnixTime};
+
+pub(crate) struct Survey {
+    pub now: UnixTime,
+    pub peers: Vec<Surveyed>,
+    /// Most urgent first.
+    pub incidents: Vec<Incident>,
+}
+
+#[derive(Clone)]
+pub(crate) struct Surveyed {
+    pub tracked: Arc<Tracked>,
+    pub health: Health,
+    /// The identifier of the federation superior whose fault the trouble is.
+    pub superior: Option<String>,
+}
+
+/// One thing to fix: a peer, or a superior with all the members that it affects.
+#[derive(Clone)]
+pub(crate) struct Incident {
+    /// The affected peer that is worst off.
+    pub worst: Surveyed,
+    pub peers: usize,
+}
+
+impl Survey {
+    pub fn of(peers: Vec<Arc<Tracked>>, thresholds: Thresholds, now: UnixTime) -> Self {
+        let peers: Vec<_> =
+            peers.into_iter().map(|one| Surveyed::of(one, thresholds, now)).collect();
+        let mut incidents: Vec<Incident> = Vec::new();
+        let mut shared: HashMap<&str, usize> = HashMap::new();
+        for peer in peers.iter().filter(|peer| peer.health.severity != Severity::Ok) {
+            let next = incidents.len();
+            let place =
+                peer.superior.as_deref().map_or(next, |id| *shared.entry(id).or_insert(next));
+            let Some(incident) = incidents.get_mut(place) else {
+                incidents.push(Incident { worst: peer.clone(), peers: 1 });
+                continue;
+            };
+            incident.peers += 1;
+            if peer.urgency() < incident.worst.urgency() {
+                incident.worst = peer.clone();
+            }
+        }
+        incidents.sort_unstable_by(|a, b| a.urgency().cmp(&b.urgency()));
+        Self { now, peers, incidents }
+    }
+
+    pub fn count(&self, condition: Condition) -> usize {
+        self.peers.iter().filter(|peer| peer.health.condition == condition).count()
+    }
+
+    pub fn trusted(&self) -> impl Iterator<Item = &Tracked> {
+        let all = self.peers.iter().map(|peer| &*peer.tracked);
+        all.filter(|tracked| tracked.state(self.now) == State::Trusted)
+    }
+}
+
+impl Surveyed {
+    pub fn of(tracked: Arc<Tracked>, thresholds: Thresholds, now: UnixTime) -> Self {
+        let health = Health::of(&tracked, thresholds, now);
+        let superior = match (&tracked.progress().last_error, health.condition) {
+            (Some(error), _) => error.cause.clone(),
+            (None, Condition::Expiring | Condition::Expired) => signer_of_first_expiry(&tracked),
+            (None, _) => None,
+        };
+        let superior = superior.filter(|id| *id != tracked.peer.id);
+        Self { tracked, health, superior }
+    }
+
+    pub fn code(&self) -> Option<Code> {
+        self.tracked.progress().last_error.as_ref().map(|error| error.code)
+    }
+
+    /// Healthy peers keep the order of their names, so that a list does not shuffle as they renew.
+    pub fn urgency(&self) -> (Health, Option<UnixTime>, &str) {
+        let troubled = self.health.condition != Condition::Trusted;
+        (self.health, self.tracked.expires_at().filter(|_| troubled), &self.tracked.peer.name)
+    }
+
+    /// What is wrong, as words that follow the peer's name.
+    pub fn predicate(&self, now: UnixTime) -> String {
+        let distance = span(self.tracked.expires_at().unwrap_or(now).saturating_sub(now));
+        match (self.health.condition, self.tracked.progress().failures) {
+            (Condition::Expired, _) => format!("expired {distance} ago"),
+            (Condition::Withdrawn, _) => "was withdrawn".to_owned(),
+            (Condition::Expiring, _) => format!("expires in {distance}"),
+            (Condition::Pending, 0) => "awaits its first fetch".to_owned(),
+            (Condition::Pending, _) => "has never verified".to_owned(),
+            (Condition::Failing, 1) => "failed its last refresh".to_owned(),
+            (Condition::Failing, failures) => format!("has failed {failures} times in a row"),
+            (Condition::Unapproved, _) => "awaits approval".to_owned(),
+            (Condition::Trusted, _) if self.health.severity == Severity::Ok => {
+                "is trusted".to_owned()
+            }
+            (Condition::Trusted, _) => "publishes a certificate at or near its expiry".to_owned(),
+        }
+    }
+}
+
+impl Incident {
+    /// One phrase. Only a superior's identifier in it is a peer's own text.
+    pub fn phrase(&self, now: UnixTime) -> String {
+        let Self { worst, peers } = self;
+        let one = format!("{} {}", worst.tracked.peer.name, worst.predicate(now));
+        let Some(superior) = worst.superior.as_deref().map(Quoted) else { return one };
+        match peers {
+            1 => format!("superior {superior} affects 1 member: {one}"),
+            _ => format!("superior {superior} affects {peers} members; at worst, {one}"),
+        }
+    }
+
+    fn urgency(&self) -> impl Ord + '_ {
+        (self.worst.health.severity, std::cmp::Reverse(self.peers), self.worst.urgency())
+    }
+}
+
+/// A superior that stops re-signing fails no refresh, yet its members all run out together.
+fn signer_of_first_expiry(tracked: &Tracked) -> Option<String> {
+    let report: Report = serde_json::from_str(tracked.document()?.chain.as_ref()?.get()).ok()?;
+    let link = report.links.into_iter().nth(report.expires_first?)?;
+    (link.exp == tracked.expires_at()).then_some(link.iss)
+}
