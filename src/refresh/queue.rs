@@ -19,6 +19,9 @@ pub(super) enum Class {
 }
 
 const CLASSES: [Class; 3] = [Class::Healthy, Class::Doubtful, Class::Failing];
+/// Of so many starts, each lower class has the first claim to one. Otherwise an origin that its
+/// healthy peers keep busy would never be asked for a new peer, or for one that failed once.
+const ROUND: usize = 8;
 
 pub(super) struct Queue<T> {
     lanes: HashMap<Arc<str>, Lane<T>>,
@@ -26,6 +29,7 @@ pub(super) struct Queue<T> {
     turns: [VecDeque<Arc<str>>; 3],
     running: Load,
     active: Load,
+    starts: usize,
     max_running: usize,
     pub max_per_origin: usize,
 }
@@ -65,6 +69,7 @@ impl<T> Queue<T> {
             turns: Default::default(),
             running,
             active,
+            starts: 0,
             max_running,
             max_per_origin,
         }
@@ -89,7 +94,10 @@ impl<T> Queue<T> {
     }
 
     pub fn next(&mut self) -> Option<(T, Seat)> {
-        CLASSES.into_iter().find_map(|class| self.next_of(class))
+        let favoured = CLASSES.get(self.starts % ROUND).copied();
+        let next = favoured.into_iter().chain(CLASSES).find_map(|class| self.next_of(class))?;
+        self.starts += 1;
+        Some(next)
     }
 
     /// The first class with a refresh that lacks only a socket. Failing peers have to wait.
@@ -177,6 +185,21 @@ mod tests {
         assert_eq!((first.len(), start_all(&mut queue).len()), (96, 54));
         queue.push("healthy", Class::Healthy, -1, false);
         assert_eq!(queue.next().unwrap().0, -1);
+    }
+
+    #[test]
+    fn healthy_peers_that_keep_an_origin_busy_leave_turns_for_the_others() {
+        let mut queue = Queue::new(100, 1);
+        for class in CLASSES {
+            (0..100).for_each(|_| queue.push("a", class, class, false));
+        }
+        let mut starts = [0; 3];
+        for _ in 0..80 {
+            let (class, seat) = queue.next().unwrap();
+            starts[class as usize] += 1;
+            queue.release(seat);
+        }
+        assert_eq!(starts, [60, 10, 10]);
     }
 
     #[test]
