@@ -50,8 +50,10 @@ impl Database {
                 synced: HashSet::new(),
                 checksum: Checksum::default(),
             }),
-            Ok(Err(sled::Error::Io(cause))) if !means_damage(&cause) => Err(unopened(cause)),
-            Ok(Err(error)) => Err(damaged(error.to_string())),
+            Ok(Err(error)) => Err(match original(error) {
+                cause if means_damage(&cause) => damaged(cause.to_string()),
+                cause => unopened(cause),
+            }),
             Err(_) => Err(damaged("sled cannot read it".to_owned())),
         }
     }
@@ -154,7 +156,7 @@ impl Database {
             batch.insert(checksum::KEY, total);
         }
         let written =
-            self.sled.apply_batch(batch).and_then(|()| self.sled.flush()).map_err(io::Error::from);
+            self.sled.apply_batch(batch).and_then(|()| self.sled.flush()).map_err(original);
         written.and_then(|_| self.sync()).and_then(|()| self.witness(serial)).map_err(|cause| {
             StoreError::Io { action: "write the state in", path: self.folder.clone(), cause }
         })
@@ -205,8 +207,23 @@ fn remove_unfinished_indexes(database: &Path) -> io::Result<()> {
     Ok(())
 }
 
+/// sled hands on a failure of its own threads as the `Debug` text of the system's error.
+fn original(error: sled::Error) -> io::Error {
+    let error = io::Error::from(error);
+    let text = error.to_string();
+    let code = text.split_once("Os { code: ").and_then(|(_, rest)| rest.split(',').next());
+    code.and_then(|code| code.parse().ok()).map_or(error, io::Error::from_raw_os_error)
+}
+
 /// As opposed to a disk that fails or a lock that is held, which pass.
 fn means_damage(error: &io::Error) -> bool {
     error.kind() == io::ErrorKind::NotFound
         || (error.raw_os_error().is_none() && !error.to_string().contains("could not acquire lock"))
+}
+
+#[test]
+fn full_disk_that_one_of_sleds_threads_met_is_named_and_is_no_damage() {
+    let full = || io::Error::from(rustix::io::Errno::NOSPC);
+    let error = original(sled::Error::Io(full()).clone().clone());
+    assert_eq!((error.to_string(), means_damage(&error)), (full().to_string(), false));
 }
