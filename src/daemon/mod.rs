@@ -138,7 +138,7 @@ fn refuse_silent_fresh_start(
     publish_dir: &Path,
     has_state: bool,
 ) -> anyhow::Result<()> {
-    if !has_state && Generations::holds_records(publish_dir) {
+    if !has_state && Generations::exist(publish_dir) {
         bail!(
             "{} holds no state, yet {} holds a published set, so the state was lost or is not mounted. \
              Bring it back with `metafresh restore`. To start afresh from the configured keys, delete {}",

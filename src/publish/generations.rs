@@ -41,7 +41,6 @@ pub(crate) struct Generations {
 #[derive(PartialEq, Eq, Serialize, Deserialize)]
 struct Summary {
     serial: u64,
-    count: usize,
     records: Digest,
 }
 
@@ -56,9 +55,9 @@ impl Generations {
         })
     }
 
-    /// Whether `folder` holds a set that readers may be relying on.
-    pub fn holds_records(folder: &Path) -> bool {
-        linked_serial(folder).is_some() && summary(folder).is_none_or(|summary| summary.count > 0)
+    /// Whether a set was ever published in `folder`, even an empty one.
+    pub fn exist(folder: &Path) -> bool {
+        linked_serial(folder).is_some()
     }
 
     /// Publishes the records that `peers` have at `now`, unless the newest generation holds them.
@@ -72,7 +71,7 @@ impl Generations {
             let draft = self.folder.join(GENERATIONS).join(format!(".new-{serial}"));
             write(&draft, peers, serial, now).inspect_err(|_| _ = fs::remove_dir_all(&draft))?;
             self.link(&draft, serial)?;
-            let summary = serde_json::to_vec(&Summary { serial, count: peers.len(), records })?;
+            let summary = serde_json::to_vec(&Summary { serial, records })?;
             fs::write(self.folder.join(SUMMARY), summary)?;
             self.prune().map(drop)
         });

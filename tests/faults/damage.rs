@@ -152,6 +152,16 @@ fn damaged_state_does_not_replace_a_backup_and_restore_brings_everything_back() 
 }
 
 #[test]
+fn lost_state_is_noticed_though_every_record_had_expired() {
+    let (mut sim, _) = Sim::with_op("");
+    sim.advance(3_600);
+    sim.stop();
+    assert!(sim.home.published().is_empty());
+    fs::remove_dir_all(sim.home.path("state")).unwrap();
+    assert_has(sim.launch().unwrap_err(), "the state was lost");
+}
+
+#[test]
 fn state_that_cannot_be_checked_for_lost_commits_draws_a_warning() {
     let (mut sim, _) = Sim::with_op("");
     sim.stop();
