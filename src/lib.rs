@@ -47,6 +47,8 @@ mod publish;
 #[cfg(feature = "daemon")]
 mod refresh;
 #[cfg(feature = "daemon")]
+mod registration;
+#[cfg(feature = "daemon")]
 mod sockets;
 #[cfg(feature = "daemon")]
 mod status;

@@ -83,7 +83,7 @@ pub(crate) fn unbind(state_dir: &Path) {
     let _ = std::fs::remove_file(state_dir.join(SOCKET));
 }
 
-pub(crate) async fn serve(listener: UnixListener, services: Arc<Services>) {
+pub(crate) async fn serve(listener: UnixListener, services: Arc<Services>, more: Router) {
     let router = Router::new()
         .route("/status", post(status))
         .route("/show", post(show))
@@ -93,7 +93,8 @@ pub(crate) async fn serve(listener: UnixListener, services: Arc<Services>) {
         .route("/forget", post(forget))
         .route("/reload", post(reload))
         .route("/backup", post(backup))
-        .with_state(services.clone());
+        .with_state(services.clone())
+        .merge(more);
     while let Some(accepted) = services.stop.run_until_cancelled(listener.accept()).await {
         match accepted {
             Ok((stream, _)) => {

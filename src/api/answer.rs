@@ -56,7 +56,7 @@ pub(super) fn json(request: &HeaderMap, value: &impl Serialize) -> Response {
     tagged(request, Digest::of(json.as_bytes()), || json.into())
 }
 
-pub(super) fn tagged(request: &HeaderMap, digest: Digest, body: impl FnOnce() -> Body) -> Response {
+pub(crate) fn tagged(request: &HeaderMap, digest: Digest, body: impl FnOnce() -> Body) -> Response {
     with_etag(request, etag(digest), body)
 }
 

@@ -21,7 +21,7 @@ use axum::Router;
 use axum::http::StatusCode;
 use axum::routing::get;
 
-pub(crate) use answer::Problem;
+pub(crate) use answer::{Problem, tagged};
 
 use crate::daemon::Services;
 
@@ -31,11 +31,12 @@ const HEADER_TIMEOUT: Duration = Duration::from_secs(65);
 pub(crate) async fn serve_api(listener: tokio::net::TcpListener, services: Arc<Services>) {
     let limits = serve::Limits {
         header_timeout: HEADER_TIMEOUT,
+        lifetime: None,
         connections: crate::sockets::Budget::current().serving,
     };
     let tls = || services.config().api.tls.clone();
     let bound = listener.local_addr().unwrap_or(services.config().api.listen);
-    serve::serve_tcp(listener, router(&services, bound), tls, limits, &services).await;
+    serve::serve_tcp(listener, router(&services, bound), tls, Some, limits, &services).await;
 }
 
 fn router(services: &Arc<Services>, bound: SocketAddr) -> Router {

@@ -1,6 +1,6 @@
 //! Serves HTTP/1.1 with a bound on connections, header size and header time.
 
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -30,6 +30,8 @@ pub(super) const ACCEPT_RETRY: Duration = Duration::from_millis(100);
 #[derive(Clone, Copy)]
 pub(crate) struct Limits {
     pub header_timeout: Duration,
+    /// For a whole connection, unless answers may go on for ever.
+    pub lifetime: Option<Duration>,
     pub connections: usize,
 }
 
@@ -48,10 +50,12 @@ pub(crate) fn bind(address: SocketAddr, setting: &str) -> anyhow::Result<TcpList
 }
 
 /// Asks `tls` for each connection, so that a reload brings a renewed certificate into use.
-pub(crate) async fn serve_tcp(
+/// A connection holds what `admit` gives it, and is closed at once if that is nothing.
+pub(crate) async fn serve_tcp<Seat: Send + 'static>(
     listener: TcpListener,
     router: Router,
     tls: impl Fn() -> Option<Arc<rustls::ServerConfig>>,
+    admit: impl Fn(IpAddr) -> Option<Seat>,
     limits: Limits,
     services: &Services,
 ) {
@@ -62,10 +66,11 @@ pub(crate) async fn serve_tcp(
             tokio::time::sleep(ACCEPT_RETRY).await;
             continue;
         };
+        let Some(seat) = admit(from.ip()) else { continue };
         let _ = stream.set_nodelay(true);
         let (router, tls, stop) = (router.clone(), tls(), services.stop.clone());
-        services.tasks.spawn(async move {
-            let _slot = slot;
+        let connection = async move {
+            let _held = (slot, seat);
             let Some(tls) = tls else {
                 return serve_connection(stream, router, Some(from), limits.header_timeout, stop)
                     .await;
@@ -74,7 +79,8 @@ pub(crate) async fn serve_tcp(
             if let Some(Ok(Ok(stream))) = stop.run_until_cancelled(handshake).await {
                 serve_connection(stream, router, Some(from), limits.header_timeout, stop).await;
             }
-        });
+        };
+        services.tasks.spawn(timeout(limits.lifetime.unwrap_or(Duration::MAX), connection));
     }
 }
 

@@ -9,10 +9,12 @@ macro_rules! say {
 }
 pub(crate) use say;
 
+mod approve;
 mod backup;
 mod check;
 mod check_config;
 mod client;
+mod connect;
 mod demo;
 mod fetch;
 mod forget;
@@ -20,10 +22,13 @@ mod locate;
 mod logging;
 mod manual;
 mod one_off;
+mod public_key;
 mod refresh;
+mod reject;
 mod reload;
 mod relocate;
 mod restore;
+mod rotate_key;
 mod run;
 mod show;
 mod signals;
@@ -76,6 +81,16 @@ enum Command {
     Relocate(relocate::Args),
     /// Clear all that was learned of a peer: its keys, location, record and rollback mark
     Forget(forget::Args),
+    /// Register with a provider, and trust it from then on
+    Connect(connect::Args),
+    /// Admit a consumer that registered and is waiting
+    Approve(approve::Args),
+    /// Drop a consumer that registered and is waiting
+    Reject(reject::Args),
+    /// Announce a new key for our own metadata, which signs after `announce_for`
+    RotateKey(rotate_key::Args),
+    /// Print the public keys that sign our own metadata, for a peer's key file
+    PublicKey,
     /// Make the daemon read its configuration again, and report whether it took it
     Reload,
     /// Write all private state, secrets included, to a file
@@ -123,6 +138,11 @@ async fn dispatch(command: Command, config: &ConfigFile) -> anyhow::Result<ExitC
         Command::Refresh(args) => refresh::main(args, config).await,
         Command::Relocate(args) => relocate::main(args, config).await,
         Command::Forget(args) => forget::main(args, config).await,
+        Command::Connect(args) => connect::main(args, config).await,
+        Command::Approve(args) => approve::main(args, config).await,
+        Command::Reject(args) => reject::main(args, config).await,
+        Command::RotateKey(args) => rotate_key::main(args, config).await,
+        Command::PublicKey => public_key::main(config).await,
         Command::Reload => reload::main(config).await,
         Command::Backup(args) => backup::main(args, config).await,
         Command::Restore(args) => restore::main(&args, config),

@@ -3,10 +3,12 @@
 
 mod api;
 mod http;
+mod identity;
 mod monitoring;
 mod origin;
 mod peer;
 mod refresh;
+mod registration;
 #[cfg(test)]
 mod tests;
 mod values;
@@ -20,11 +22,13 @@ use toml::Spanned;
 
 pub(crate) use api::Api;
 pub(crate) use http::Http;
+pub(crate) use identity::Identity;
 pub(crate) use monitoring::{Monitoring, PeerMetrics, Webhook};
 pub(crate) use origin::ConfigError;
 pub(crate) use origin::Origin;
 pub(crate) use peer::PeerEntry;
 pub(crate) use refresh::Refresh;
+pub(crate) use registration::{Approval, Registration};
 pub(crate) use values::{Interval, read_keys, read_secret};
 
 use crate::text::Quoted;
@@ -41,6 +45,8 @@ pub(crate) struct Config {
     #[serde(rename = "webhook", skip_serializing_if = "Vec::is_empty")]
     pub(crate) webhooks: Vec<Webhook>,
     pub(crate) refresh: Refresh,
+    pub(crate) identity: Option<Identity>,
+    pub(crate) registration: Option<Registration>,
     #[serde(
         rename = "peer",
         serialize_with = "peer::show_all",
@@ -62,6 +68,8 @@ struct MainFile {
     #[serde(default)]
     webhook: Vec<Spanned<monitoring::WebhookEntry>>,
     refresh: Option<Spanned<Refresh>>,
+    identity: Option<Spanned<Identity>>,
+    registration: Option<Spanned<Registration>>,
     #[serde(default)]
     peer: Vec<Spanned<PeerEntry>>,
 }
@@ -95,6 +103,8 @@ impl Config {
             monitoring: origin.section(file.monitoring, Monitoring::load)?.unwrap_or_default(),
             webhooks: Vec::new(),
             refresh: origin.section(file.refresh, Refresh::load)?.unwrap_or_default(),
+            identity: origin.section(file.identity, Identity::load)?,
+            registration: None,
             peers: Vec::new(),
         };
         if config.publish_dir.starts_with(&config.state_dir)
@@ -105,6 +115,7 @@ impl Config {
             ));
         }
         config.webhooks = Webhook::load_all(file.webhook, origin, &config.http)?;
+        config.registration = origin.section(file.registration, |r, _| r.load(origin, &config))?;
         let mut taken = Taken::default();
         config.add_peers(file.peer, origin, &mut taken)?;
         for path in origin.included(&file.include)? {
@@ -135,6 +146,7 @@ impl Config {
             ("state_dir", self.state_dir != next.state_dir),
             ("publish_dir", self.publish_dir != next.publish_dir),
             ("[api] listen", self.api.listen != next.api.listen),
+            ("[identity] listen", self.own_listener() != next.own_listener()),
         ]
         .into_iter()
         .find_map(|(setting, differs)| differs.then_some(setting))

@@ -18,6 +18,7 @@ use crate::config::Config;
 use crate::monitoring::webhook::Webhooks;
 use crate::publish::{Generations, Snapshots};
 use crate::refresh::{Context, Engine, Roster, calendar};
+use crate::registration::{self, Opening, Registrar};
 use crate::store::Store;
 use crate::view::View;
 
@@ -28,6 +29,7 @@ pub struct Daemon {
     engine: JoinHandle<()>,
     snapshots: Arc<Snapshots>,
     api_address: Option<SocketAddr>,
+    registrar: Option<Arc<Registrar>>,
 }
 
 /// What went wrong, in words for the operator.
@@ -54,6 +56,11 @@ impl Daemon {
         self.api_address
     }
 
+    /// Where our own metadata is served.
+    pub fn identity_address(&self) -> Option<SocketAddr> {
+        self.registrar.as_ref().map(|registrar| registrar.address)
+    }
+
     /// Reads the configuration again. On an error the running one stays.
     pub async fn reload(&self) -> Result<(), DaemonError> {
         self.services.reload().await.map_err(DaemonError)
@@ -61,6 +68,9 @@ impl Daemon {
 
     /// Returns when all that is due has been done, stored and published.
     pub async fn settle(&self) -> Result<(), DaemonError> {
+        if let Some(registrar) = &self.registrar {
+            registrar.tend().await;
+        }
         self.finish_round().await?;
         self.snapshots.publish_if_due().await.map(drop).map_err(DaemonError)
     }
@@ -94,7 +104,11 @@ impl Daemon {
         let admin_listener = admin::bind(state_dir)?;
 
         let view = Arc::new(View::new(contents.events.clone(), clock.clone()));
-        let roster = Roster::resume(contents, &config, clock.millis())?;
+        let mut roster = Roster::resume(contents, &config, clock.millis())?;
+        let opening = match mode {
+            Mode::Serve => Opening::prepare(&config, &mut roster)?,
+            Mode::Once => None,
+        };
         let context = Arc::new(Context::new(config.clone(), clock.clone(), None)?);
         let (handle, engine) =
             Engine::start(roster, store, view.clone(), context.clone(), mode == Mode::Once)?;
@@ -102,14 +116,16 @@ impl Daemon {
         let services = Arc::new(Services::new(load, context, handle, view));
 
         let webhooks = Webhooks::new(services.clone());
-        services.tasks.spawn(admin::serve(admin_listener, services.clone()));
+        let registrar = opening.map(|opening| opening.start(&services));
+        let commands = registration::admin::routes(&services, registrar.clone());
+        services.tasks.spawn(admin::serve(admin_listener, services.clone(), commands));
         if let Some(listener) = api_listener {
             services.tasks.spawn(api::serve_api(listener, services.clone()));
             services.tasks.spawn(snapshots.clone().follow(services.stop.clone()));
             services.tasks.spawn(webhooks.clone().follow());
             services.tasks.spawn(calendar::follow(services.clone()));
         }
-        Ok(Self { services, webhooks, engine, snapshots, api_address })
+        Ok(Self { services, webhooks, engine, snapshots, api_address, registrar })
     }
 
     /// Returns when no peer is due or being refreshed, and every result is stored and reported.

@@ -177,7 +177,8 @@ impl Context {
     /// Adds `?id=`, by which the publisher finds the secret that it shares with us.
     fn with_asker(&self, tracked: &Tracked) -> Url {
         let mut url = tracked.location().clone();
-        if let Some(asker) = tracked.peer.request_id.as_deref()
+        let own_id = self.config.identity.as_ref().map(|identity| identity.id.as_str());
+        if let Some(asker) = tracked.peer.request_id.as_deref().or(own_id)
             && !url.query_pairs().any(|(name, _)| name == "id")
         {
             url.query_pairs_mut().append_pair("id", asker);

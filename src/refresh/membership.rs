@@ -76,6 +76,10 @@ impl Roster {
             Some(held) => Some(held.memory.clone()),
             None => self.removed.remove(peer.id.as_str()),
         };
+        let earlier = memory.as_ref().and_then(|memory| memory.knowledge.definition.as_ref());
+        if earlier.is_some_and(|earlier| earlier.source != peer.source) {
+            self.discard_registration(&peer.id);
+        }
         self.replace(match memory {
             Some(memory) => Tracked::resumed(peer, memory, self.now),
             None => Tracked::new(peer).due_at(self.now),
@@ -92,12 +96,15 @@ impl Roster {
 
     /// Clears all that was learned. A peer that the configuration does not hold goes altogether.
     pub fn forget(&mut self, peer: &str) -> Result<Id, Refusal> {
-        let id = match self.find(peer).cloned() {
+        let held = self.find(peer).cloned();
+        let registered = self.discard_registration(held.as_ref().map_or(peer, |t| &t.peer.id));
+        let id = match held {
             Some(tracked) if tracked.peer.source == Source::Config => {
                 return Ok(self.replace(Tracked::clone(&tracked).forgotten(self.now)));
             }
             Some(tracked) => self.key_of(&tracked.peer.id),
             None if self.removed.contains_key(peer) => peer.into(),
+            None if registered => return Ok(peer.into()),
             None => return Err(Refusal::UnknownPeer(peer.to_owned())),
         };
         self.take_out(&id);

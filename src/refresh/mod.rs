@@ -4,6 +4,7 @@
 //! Nothing is served, and no caller is answered, before it is on disk. While the disk fails, only
 //! changes that take trust away are served.
 
+mod admission;
 mod attempt;
 pub(crate) mod calendar;
 mod engine;
@@ -19,6 +20,7 @@ use std::time::Duration;
 
 use tokio::sync::{mpsc, oneshot};
 
+pub(crate) use admission::Shelf;
 pub(crate) use attempt::{Accepted, Context};
 pub(crate) use engine::Engine;
 use engine::{Reply, Task};

@@ -138,7 +138,7 @@ pub(super) fn capped(mut warnings: Vec<String>) -> Vec<String> {
 }
 
 /// Removes `client_secret` and secret keys at any depth, and says whether there were any.
-fn remove_secrets(object: &mut Object) -> bool {
+pub(super) fn remove_secrets(object: &mut Object) -> bool {
     let mut removed = false;
     object.retain(|name, value| {
         let secret = name == "client_secret" || is_secret_key(value, false);

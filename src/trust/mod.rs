@@ -18,6 +18,7 @@ mod key_file;
 mod key_set;
 mod peer;
 mod plain;
+pub(crate) mod registration;
 mod rejection;
 mod secret;
 #[cfg(all(test, feature = "daemon"))]

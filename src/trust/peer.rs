@@ -5,7 +5,7 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 use url::Url;
 
-use super::{Digest, KeySet, Secret};
+use super::{Algorithm, Digest, KeySet, Secret};
 use crate::record::{Kind, Role, Source, words};
 
 /// Whom to track, where, and what to verify with.
@@ -25,6 +25,9 @@ pub struct Peer {
     pub credential: Credential,
     /// Sent as `?id=` in place of our own identifier.
     pub request_id: Option<String>,
+    /// How we sign our own metadata for this peer, if registration settled on a way of its own.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) answer_alg: Option<Algorithm>,
     pub on_empty_keys: OnEmptyKeys,
     /// An unapproved peer is tracked, but stays outside the trusted set.
     pub approved: bool,
@@ -78,6 +81,7 @@ impl Peer {
             allow_http: false,
             credential: Credential::default(),
             request_id: None,
+            answer_alg: None,
             on_empty_keys: OnEmptyKeys::Keep,
             approved: true,
             timing: Timing::default(),

@@ -1,0 +1,154 @@
+//! What we hold of a provider that we joined, and the requests that we make to it.
+
+use anyhow::{Context as _, anyhow};
+use axum::http::StatusCode;
+use axum::response::Response;
+use serde::{Deserialize, Serialize};
+use url::Url;
+
+use super::denial::Denial;
+use super::parameters::Parameters;
+use super::{Registrar, identity, pages};
+use crate::fetch::Request;
+use crate::refresh::{Refusal, Shelf};
+use crate::text::Quoted;
+use crate::tracked::Tracked;
+use crate::trust::json::{self, Object};
+use crate::trust::registration::registration_endpoint;
+use crate::trust::{Algorithm, Digest, Secret, UnixTime};
+
+/// The provider itself is a peer, whose credential holds any shared secret.
+#[derive(Clone, Deserialize, Serialize)]
+pub(super) struct Link {
+    pub provider: String,
+    pub client_id: String,
+    pub alg: Algorithm,
+    pub code: Secret,
+    /// As registered. After a move, the provider may not know the new one yet.
+    pub metadata_url: String,
+    pub associated_at: UnixTime,
+    pub stage: Stage,
+    /// The content of our metadata when the provider last heard from us.
+    pub told: Digest,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, Deserialize, Serialize)]
+#[serde(rename_all = "snake_case")]
+pub(crate) enum Stage {
+    Associated,
+    /// The front-channel link has been handed out.
+    InBrowser,
+    Pending,
+    Connected,
+}
+
+/// A provider's error answer.
+#[derive(Debug, thiserror::Error)]
+#[error("the provider answered {status}{detail}")]
+pub(super) struct Refused {
+    pub status: StatusCode,
+    detail: String,
+}
+
+impl Link {
+    /// The request of step 3, which holds the connect code.
+    pub fn connect_url(&self, provider: &Tracked) -> anyhow::Result<Url> {
+        let mut url = endpoint(provider)?;
+        url.query_pairs_mut().extend_pairs([
+            ("action", "connect"),
+            ("client_id", &self.client_id),
+            ("connect_code", &String::from_utf8_lossy(self.code.expose())),
+            ("metadata_url", &self.metadata_url),
+        ]);
+        Ok(url)
+    }
+}
+
+pub(super) fn endpoint(provider: &Tracked) -> anyhow::Result<Url> {
+    let document = provider.document().context("we hold no metadata of the provider")?;
+    registration_endpoint(document).map_err(|why| anyhow!("{}: {why}", Quoted(&provider.peer.id)))
+}
+
+impl Registrar {
+    pub(super) async fn link(&self, provider: &str) -> Result<Option<Link>, Refusal> {
+        let name = Shelf::Providers.place_of(provider);
+        self.services.engine.change(move |roster| Ok(roster.kept(&name))).await
+    }
+
+    /// Stores how far `link` has come, unless it was forgotten or replaced meanwhile.
+    pub(super) async fn note(&self, link: Link) -> Result<(), Refusal> {
+        let name = Shelf::Providers.place_of(&link.provider);
+        let note = self.services.engine.change(move |roster| {
+            if roster.kept::<Link>(&name).is_some_and(|held| held.code == link.code) {
+                roster.keep(name, &link);
+            }
+            Ok(())
+        });
+        note.await
+    }
+
+    /// Step 3 over the back channel. For a provider that has us already, it is a prompt to refresh.
+    pub(super) async fn connect_back_channel(&self, link: &Link) -> anyhow::Result<Stage> {
+        let provider = self.services.view.find(&link.provider).context("it was forgotten")?;
+        let told = self.edition().content;
+        let (status, answer) = self.ask(&provider, &link.connect_url(&provider)?).await?;
+        if answer.get("client_id").is_none_or(|id| *id != *link.client_id) {
+            anyhow::bail!("the provider's answer does not name our client_id");
+        }
+        let stage = if status == StatusCode::OK { Stage::Connected } else { Stage::Pending };
+        self.note(Link { stage, told, ..link.clone() }).await?;
+        Ok(stage)
+    }
+
+    /// Follows no redirect, which would take a code or a proof elsewhere.
+    pub(super) async fn ask(
+        &self,
+        provider: &Tracked,
+        url: &Url,
+    ) -> anyhow::Result<(StatusCode, Object)> {
+        let context = self.services.context();
+        let typed = provider.learned().typed_url(&provider.peer);
+        let request = Request::get(url, typed, "application/json");
+        let response = context.fetcher.send(Request { follow_redirects: false, ..request }).await?;
+        let answer = json::parse_object(json::trim(&response.body), context.rules.max_depth);
+        let status = response.status;
+        if status == StatusCode::OK || status == StatusCode::ACCEPTED {
+            return Ok((status, answer.context("the provider's answer")?));
+        }
+        let answer = answer.unwrap_or_default();
+        let mut words =
+            ["error_description", "error"].iter().filter_map(|m| answer.get(*m)?.as_str());
+        let code = url.query_pairs().find(|(name, _)| name == "connect_code");
+        let detail = words.next().map(|words| {
+            // A provider may quote the request, and this text can reach the log.
+            let words = code.map_or(words.to_owned(), |(_, code)| words.replace(&*code, "…"));
+            format!(": {}", Quoted(&words))
+        });
+        Err(Refused { status, detail: detail.unwrap_or_default() }.into())
+    }
+
+    /// `/callback`. Anyone can open it, so only the provider's own word counts.
+    pub(super) async fn callback(&self, parameters: &Parameters) -> Result<Response, Denial> {
+        let link = self.link(parameters.require("iss")?).await?;
+        let link = link
+            .filter(|link| {
+                link.stage != Stage::Associated && parameters.get("connect") == Some("ok")
+            })
+            .ok_or_else(|| Denial::bad_request("no connection to that provider was confirmed"))?;
+        let stage = match link.stage {
+            Stage::Connected => Stage::Connected,
+            _ => self.connect_back_channel(&link).await.map_err(|error| {
+                Denial::unavailable(format!("{}: {error:#}", Quoted(&link.provider)))
+            })?,
+        };
+        let config = self.services.config();
+        let (we, provider) = (&identity(&config).id, &link.provider);
+        Ok(if stage == Stage::Connected {
+            let text = format!("{we} is connected to {provider}. You can close this page.");
+            pages::notice(StatusCode::OK, "Connected", &text)
+        } else {
+            let text = format!("{provider} has yet to approve {we}.");
+            pages::notice(StatusCode::ACCEPTED, "Approval is pending", &text)
+        })
+    }
+}

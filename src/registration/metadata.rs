@@ -1,0 +1,57 @@
+//! `/metadata`: the Metadata Refresh Service.
+
+use axum::http::request::Parts;
+use axum::http::{HeaderMap, HeaderValue, StatusCode, header};
+use axum::response::Response;
+
+use super::Registrar;
+use super::denial::Denial;
+use super::parameters::Parameters;
+use crate::trust::Digest;
+
+const JSON: &str = "application/json";
+const JWT: &str = "application/jwt";
+
+pub(super) fn answer(registrar: &Registrar, request: &Parts) -> Result<Response, Denial> {
+    let parameters = Parameters::of_query(request)?;
+    let form = preferred_form(&request.headers).ok_or_else(|| {
+        Denial::new(StatusCode::NOT_ACCEPTABLE, "not_acceptable", format!("accept {JSON} or {JWT}"))
+    })?;
+    let edition = registrar.edition();
+    let body = if form == JWT {
+        // A mere association is not a peer, so a squatter's secret never signs.
+        let asker = parameters
+            .get("id")
+            .and_then(|id| registrar.services.view.find(id).filter(|found| found.peer.id == id));
+        edition.jwt_for(asker.as_ref().map(|asker| &*asker.peer)).map_err(Denial::unavailable)?
+    } else {
+        edition.json.clone()
+    };
+    let mut response = crate::api::tagged(&request.headers, Digest::of(&body), || body.into());
+    response.headers_mut().insert(header::CONTENT_TYPE, HeaderValue::from_static(form));
+    response.headers_mut().insert(header::VARY, HeaderValue::from_static("Accept"));
+    Ok(response)
+}
+
+/// By quality (RFC 9110 §12.5.1). On a tie, the JWT goes to whoever names it.
+fn preferred_form(headers: &HeaderMap) -> Option<&'static str> {
+    let lines = headers.get_all(header::ACCEPT).iter().filter_map(|line| line.to_str().ok());
+    let ranges: Vec<(&str, f32)> = lines
+        .flat_map(|line| line.split(','))
+        .filter_map(|range| {
+            let mut parts = range.split(';').map(str::trim);
+            let name = parts.next().filter(|name| !name.is_empty())?;
+            let quality = parts.find_map(|part| part.strip_prefix(['q', 'Q'])?.strip_prefix('='));
+            Some((name, quality.and_then(|quality| quality.parse().ok()).unwrap_or(1.0)))
+        })
+        .collect();
+    let named = |wanted: &str| {
+        ranges.iter().find(|(name, _)| name.eq_ignore_ascii_case(wanted)).map(|(_, q)| *q)
+    };
+    let quality = |form| [form, "application/*", "*/*"].into_iter().find_map(named).unwrap_or(0.0);
+    let (json, jwt) = (quality(JSON), quality(JWT));
+    if jwt > json || (jwt > 0.0 && jwt == json && named(JWT).is_some()) {
+        return Some(JWT);
+    }
+    (json > 0.0 || ranges.is_empty()).then_some(JSON)
+}

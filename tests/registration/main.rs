@@ -1,0 +1,17 @@
+//! Our own metadata and both sides of registration, rule by rule of docs/protocol.md.
+#![cfg(feature = "daemon")]
+
+#[path = "../support/mod.rs"]
+mod support;
+
+mod applicant;
+mod approval;
+mod associate;
+mod connect;
+mod consumer;
+mod front_channel;
+mod limits;
+mod metadata;
+mod party;
+mod settings;
+mod two_daemons;
