@@ -102,7 +102,11 @@ enum Command {
 }
 
 pub fn main() -> ExitCode {
-    let Cli { config, command } = Cli::parse();
+    let Cli { config, command } = match Cli::try_parse() {
+        Ok(cli) => cli,
+        Err(error) if error.use_stderr() && is_check() => return check::misused(&error),
+        Err(error) => error.exit(),
+    };
     let runtime = tokio::runtime::Builder::new_multi_thread()
         .enable_all()
         // Each name look-up takes a thread, and hanging ones must leave some for the rest.
@@ -148,6 +152,11 @@ async fn dispatch(command: Command, config: &ConfigFile) -> anyhow::Result<ExitC
         Command::Restore(args) => restore::main(&args, config),
         Command::Generate(args) => manual::main(&args),
     }
+}
+
+fn is_check() -> bool {
+    let matches = <Cli as clap::CommandFactory>::command().ignore_errors(true).try_get_matches();
+    matches.is_ok_and(|matches| matches.subcommand_name() == Some("check"))
 }
 
 fn exit_code(success: bool) -> ExitCode {

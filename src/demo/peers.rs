@@ -15,6 +15,8 @@ use crate::signing::{Signer, SigningError};
 use crate::trust::Algorithm;
 
 pub(super) const STEADY: &str = "steady";
+const HOUR: i64 = 3_600;
+const DAY: i64 = 24 * HOUR;
 
 pub(super) struct Part {
     pub name: &'static str,
@@ -37,10 +39,15 @@ pub(super) const CAST: &[Part] = &[
     Part { name: "moving", about: "announces a new metadata_url", shows: &[Relocated] },
     Part { name: "flaky", about: "an OpenID provider with outages", shows: &[Failing, Recovered] },
     Part { name: "abandoned", about: "stops signing new documents", shows: &[Trusted, Expired] },
+    Part {
+        name: "neglected",
+        about: "was last signed 13 days ago, and has hours left",
+        shows: &[Trusted],
+    },
     Part { name: "impostor", about: "signs with a key that nobody configured", shows: &[Failing] },
     Part {
         name: "partner",
-        about: "signs documents that last a day, and edits its scopes",
+        about: "signs documents that last a month, and edits its scopes",
         shows: &[MetadataChanged],
     },
 ];
@@ -102,19 +109,28 @@ pub(super) fn stage(origin: &str, folder: &Path) -> anyhow::Result<(Router, Stri
             }),
         )
         .route(
+            "/neglected",
+            signed("neglected", |troupe, _| Scene {
+                issued: Some(troupe.opened - 13 * DAY - 18 * HOUR),
+                lifetime: 14 * DAY,
+                ..Scene::default()
+            }),
+        )
+        .route(
             "/impostor",
             signed("impostor", |_, _| Scene { signer: 3, listed: vec![3], ..Scene::default() }),
         )
         .route(
             "/partner",
-            signed("partner", |_, request| {
+            signed("partner", |troupe, request| {
                 let scopes = if request < 2 {
                     json!(["openid", "email"])
                 } else {
                     json!(["openid", "email", "groups"])
                 };
                 Scene {
-                    lifetime: 86_400,
+                    issued: Some(troupe.opened - 3 * HOUR),
+                    lifetime: 30 * DAY,
                     extra: json!({ "scopes_supported": scopes }),
                     ..Scene::default()
                 }
@@ -131,7 +147,9 @@ pub(super) fn stage(origin: &str, folder: &Path) -> anyhow::Result<(Router, Stri
     let entry = |Part { name, .. }: &Part| {
         let how = match *name {
             "flaky" => "max_interval = \"3s\"\nmax_stale = \"1h\"".to_owned(),
-            STEADY => format!("metadata_url = \"{origin}/{name}\"\nkey_file = \"peers.jwks\""),
+            STEADY | "neglected" => {
+                format!("metadata_url = \"{origin}/{name}\"\nkey_file = \"peers.jwks\"")
+            }
             _ => format!(
                 "metadata_url = \"{origin}/{name}\"\nkey_file = \"peers.jwks\"\nmax_interval = \"3s\""
             ),

@@ -10,7 +10,7 @@ use prometheus_client::encoding::{DescriptorEncoder, text};
 use prometheus_client::metrics::MetricType;
 use prometheus_client::registry::Registry;
 
-use super::health::{Condition, Severity, expiring_certificates};
+use super::health::{Condition, expiring_certificates};
 use super::survey::{Survey, Surveyed};
 use crate::clock::between;
 use crate::config::PeerMetrics;
@@ -254,8 +254,10 @@ fn is_named(tracked: &Tracked, naming: PeerMetrics) -> bool {
 }
 
 fn health_labels(peer: &Surveyed) -> Labels {
-    let severity: Severity = peer.health.severity;
-    vec![("condition", peer.health.condition.to_string()), ("severity", severity.to_string())]
+    vec![
+        ("condition", peer.health.condition.to_string()),
+        ("severity", peer.health.severity.to_string()),
+    ]
 }
 
 #[test]

@@ -1,6 +1,6 @@
 //! Every peer's health at one moment, with the troubles that share a cause folded into one.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
 use super::health::{Condition, Health, Severity, Thresholds};
@@ -35,8 +35,9 @@ pub(crate) struct Incident {
 
 impl Survey {
     pub fn of(peers: Vec<Arc<Tracked>>, thresholds: Thresholds, now: UnixTime) -> Self {
-        let peers: Vec<_> =
+        let mut peers: Vec<_> =
             peers.into_iter().map(|one| Surveyed::of(one, thresholds, now)).collect();
+        join_superiors_to_their_members(&mut peers);
         let mut incidents: Vec<Incident> = Vec::new();
         let mut shared: HashMap<&str, usize> = HashMap::new();
         for peer in peers.iter().filter(|peer| peer.health.severity != Severity::Ok) {
@@ -122,6 +123,17 @@ impl Incident {
 
     fn urgency(&self) -> impl Ord + '_ {
         (self.worst.health.severity, std::cmp::Reverse(self.peers), self.worst.urgency())
+    }
+}
+
+/// A superior may be tracked itself, and its own failure is then the same incident.
+fn join_superiors_to_their_members(peers: &mut [Surveyed]) {
+    let blamed: HashSet<&String> = peers.iter().filter_map(|peer| peer.superior.as_ref()).collect();
+    let blamed: HashSet<String> = blamed.into_iter().cloned().collect();
+    for peer in peers.iter_mut().filter(|peer| peer.health.condition != Condition::Trusted) {
+        if peer.superior.is_none() {
+            peer.superior = blamed.get(&peer.tracked.peer.id).cloned();
+        }
     }
 }
 

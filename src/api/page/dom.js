@@ -62,6 +62,16 @@ export function badge(word, severity) {
 }
 
 /**
+ * A default name ends in a hash, which should not compete with the part that can be read.
+ * @param {string} name
+ * @returns {Content}
+ */
+export function peerName(name) {
+  const [, words = name, hash] = /^(.+)(-[0-9a-f]{12})$/.exec(name) ?? [];
+  return [words, hash && tag("span.hash", hash)];
+}
+
+/**
  * Sets what was quoted in backticks as code. Only for the daemon's own sentences.
  * @param {string} sentence
  * @returns {Content}

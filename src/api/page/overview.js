@@ -1,6 +1,6 @@
 // The first page: what needs attention, and then the list of peers.
 
-import { badge, counted, element, prose, tag } from "./dom.js";
+import { badge, counted, element, peerName, prose, tag } from "./dom.js";
 import { peerLink, route, superiorLink, withChoices } from "./route.js";
 import { axis, legend, nextRefresh, relative, timeline, tone } from "./time.js";
 
@@ -87,16 +87,21 @@ function firstSteps(overview) {
 
 /**
  * @param {Incident} incident
+ * @param {number} index
+ * @param {Incident[]} all
  * @returns {HTMLElement}
  */
-function incident({ worst, peers }) {
+function incident({ worst, peers }, index, all) {
   const { superior, name, predicate, advice, last_error: error } = worst;
   const title = superior
     ? [tag("strong", superior), ` affects ${counted(peers, "member")}`]
-    : [tag("strong", name), ` ${predicate}`];
-  const example = superior && `${peers > 1 ? "At worst, " : ""}${name} ${predicate}. `;
-  const why = superior ? "The fault lies with this superior." : advice ? prose(advice) : worst.warnings.at(-1);
+    : [tag("strong", peerName(name)), ` ${predicate}`];
   const isCertificate = worst.condition === "trusted";
+  const above = all[index - 1]?.worst;
+  /** @type {Content} */
+  let why = advice && (above?.advice !== advice || above.superior) ? prose(advice) : null;
+  if (superior) why = [peers > 1 && "At worst, ", peerName(name), ` ${predicate}.`];
+  if (isCertificate) why = worst.warnings.join("; ");
   return element(
     "li",
     { "data-key": superior ? `superior ${superior}` : name },
@@ -104,7 +109,7 @@ function incident({ worst, peers }) {
       "a",
       { href: superior ? superiorLink(superior) : peerLink(worst) },
       isCertificate ? badge("certificate", "notice") : badge(worst.condition, tone(worst)),
-      tag("span.what", tag("span", title), tag("span.muted", example, why)),
+      tag("span.what", tag("span", title), tag("span.muted", why)),
       error && tag("code", error.code),
     ),
   );
@@ -146,8 +151,8 @@ function peerRow(row, now) {
     element(
       "th.who",
       { scope: "row" },
-      element("a.cut", { href: peerLink(row), title: row.id }, row.name),
-      tag("span.cut.muted", `${row.kind} · ${row.id}`),
+      element("a.cut", { href: peerLink(row), title: row.id }, peerName(row.name)),
+      tag("span.cut.muted", row.last_error && [tag(`b.${tone(row)}`, row.last_error.code), " · "], `${row.kind} · ${row.id}`),
     ),
     tag("td.state", badge(row.condition, tone(row))),
     tag("td.validity", timeline(row, now)),

@@ -1,7 +1,7 @@
 // One peer: its trouble in plain words, its validity, keys, location, chain and history.
 
 import { chain, differences } from "./chain.js";
-import { badge, counted, element, prose, tag } from "./dom.js";
+import { badge, counted, element, peerName, prose, tag } from "./dom.js";
 import { route, superiorLink, withChoices } from "./route.js";
 import { axis, date, legend, nextRefresh, relative, timeline, tone } from "./time.js";
 
@@ -15,7 +15,7 @@ const SOURCES = { config: "The configuration", registration: "Registration", fed
  * @returns {Content}
  */
 export function peerPage({ row, detail, now }) {
-  const title = tag("div.title", tag("h1", row.name), badge(row.condition, tone(row)));
+  const title = tag("div.title", tag("h1", peerName(row.name)), badge(row.condition, tone(row)));
   return element(
     "article",
     { "data-key": row.name },
