@@ -37,6 +37,8 @@ mod demo;
 #[cfg(feature = "daemon")]
 mod disk;
 #[cfg(feature = "daemon")]
+mod federation;
+#[cfg(feature = "daemon")]
 mod fetch;
 #[cfg(feature = "daemon")]
 mod history;

@@ -55,6 +55,7 @@ pub(crate) struct Detail {
     pub configured_url: String,
     /// Of the last accepted document, even if that is no longer trusted.
     pub keys: Vec<KeySummary>,
+    /// A federation member's chain: the one that last failed, or else the one that it rests on.
     pub chain: Option<Box<serde_json::value::RawValue>>,
     /// Oldest first.
     pub history: Vec<Entry>,
@@ -117,13 +118,14 @@ impl Detail {
             certificate_expires_at: key.certificate_expiry(),
         };
         let document = tracked.document();
+        let failed_chain = tracked.progress().failed_chain.as_ref().map(crate::trust::json::to_raw);
         Self {
             status: Status::of(tracked, now),
             configured_url: tracked.peer.metadata_url.to_string(),
             keys: document
                 .map(|document| document.jwks.keys().iter().map(summary).collect())
                 .unwrap_or_default(),
-            chain: document.and_then(|document| document.chain.clone()),
+            chain: failed_chain.or_else(|| document?.chain.clone()),
             history: tracked.memory.history.to_vec(),
         }
     }

@@ -54,6 +54,9 @@ pub(crate) struct Progress {
     pub failures: u32,
     #[serde(skip_serializing_if = "is_default")]
     pub last_error: Option<LastError>,
+    /// A federation member's chain, as far as the attempt that failed followed it.
+    #[serde(skip_serializing_if = "is_default")]
+    pub failed_chain: Option<Arc<crate::trust::federation::Report>>,
     /// Set once the record has expired, so that a clock that steps back cannot revive it.
     #[serde(skip_serializing_if = "is_default")]
     pub lapsed_at: Option<UnixTime>,

@@ -35,6 +35,8 @@ pub(crate) enum Fault {
     Webhook(String),
     /// The last reload was refused.
     Config,
+    /// An anchor or a list cannot be read.
+    Federation,
     /// A write or the command of the export with this `path` failed.
     #[expect(dead_code)]
     Export(String),

@@ -20,6 +20,7 @@ use super::serve::{ACCEPT_RETRY, serve_connection};
 use crate::daemon::Services;
 use crate::monitoring::check::{self, Question, Verdict};
 use crate::monitoring::health::Thresholds;
+use crate::record::Kind;
 use crate::refresh::Refusal;
 use crate::status::{Detail, Status};
 use crate::trust::UnixTime;
@@ -138,6 +139,9 @@ async fn check(State(services): Shared, Json(question): Json<Question>) -> Answe
 }
 
 async fn refresh(State(services): Shared, Json(About { peer, .. }): Json<About>) -> Answer<Status> {
+    if services.view.find(&peer).is_some_and(|tracked| tracked.peer.kind == Kind::Federation) {
+        services.context().resolver.doubt_statements();
+    }
     let tracked = services.engine.refresh(&peer).await?;
     Ok(Json(Status::of(&tracked, services.clock.now())))
 }
@@ -151,7 +155,10 @@ async fn relocate(
 }
 
 async fn forget(State(services): Shared, Json(About { peer, .. }): Json<About>) -> Answer<String> {
-    Ok(Json(services.engine.change(move |roster| roster.forget(&peer)).await?.to_string()))
+    let resolver = services.context().resolver.clone();
+    Ok(Json(
+        services.engine.change(move |roster| resolver.forget(&peer, roster)).await?.to_string(),
+    ))
 }
 
 async fn reload(State(services): Shared) -> Answer<usize> {

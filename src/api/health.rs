@@ -28,7 +28,11 @@ pub(super) fn readiness() -> MethodRouter<Arc<Services>> {
         let untried = |tracked: &Tracked| {
             tracked.document().is_none() && tracked.progress().last_error.is_none()
         };
-        if ready.load(Ordering::Relaxed) || services.view.page(None, 1, untried).is_empty() {
+        let (context, all_tried) =
+            (services.context(), || services.view.page(None, 1, untried).is_empty());
+        if ready.load(Ordering::Relaxed)
+            || context.resolver.is_settled_and(&context.config, all_tried)
+        {
             ready.store(true, Ordering::Relaxed);
             return verdict(None);
         }

@@ -7,11 +7,11 @@ use anyhow::Context as _;
 use url::Url;
 
 use super::one_off::{Options, settings};
-use super::{ConfigFile, logging};
+use super::{ConfigFile, chain, logging};
 use crate::clock::Clock;
 use crate::fetch::{Request, STEP};
 use crate::record::Kind;
-use crate::refresh::Context;
+use crate::refresh::{Context, Failure};
 use crate::tracked::Tracked;
 use crate::trust::{Code, Rejection, address};
 
@@ -21,6 +21,11 @@ const ACCEPT_ANY: &str = "application/jwt, application/json, application/jwk-set
 pub(super) struct Args {
     /// An issuer, or a document's URL; or with --config, a configured peer's name or identifier
     url: String,
+    /// Resolve a federation member up to this trust anchor, whose keys are in --key-file
+    #[arg(long, value_name = "ID", requires = "key_file", conflicts_with_all = ["secret_file", "first_use"])]
+    anchor: Option<String>,
+    #[command(flatten)]
+    terms: chain::TermsOptions,
     #[command(flatten)]
     options: Options,
 }
@@ -29,13 +34,31 @@ pub(super) async fn main(args: Args, config: &ConfigFile) -> anyhow::Result<Exit
     if !args.options.json {
         logging::print_steps()?;
     }
-    let context = Context::new(Arc::new(settings(config)?), Clock::system(), None)?;
+    let mut config = settings(config)?;
+    match &args.anchor {
+        Some(anchor) => {
+            config.federations = vec![args.terms.federation(anchor, &args.options, &config)?]
+        }
+        None => anyhow::ensure!(
+            !args.terms.is_given(),
+            "--compat, --allow-http and --trust-mark need --anchor"
+        ),
+    }
+    let context = Context::new(Arc::new(config), Clock::system(), None)?;
+    if let Some(member) =
+        chain::member(&args.url, args.anchor.is_some(), &args.options, &context.config)?
+    {
+        return match resolve(member, &context).await {
+            Ok(tracked) => args.options.print(Ok(tracked), context.clock.now()),
+            Err(failure) => args.options.print_failure(failure, context.clock.now()),
+        };
+    }
     let verdict = judge(&args, &context).await?;
     args.options.print(verdict, context.clock.now())
 }
 
 async fn judge(
-    Args { url, options }: &Args,
+    Args { url, options, .. }: &Args,
     context: &Context,
 ) -> anyhow::Result<Result<Tracked, Rejection>> {
     let config = &context.config;
@@ -51,9 +74,7 @@ async fn judge(
         (None | Some(Kind::Oidc), Some(issuer)) => {
             options.peer(options.id.as_deref().unwrap_or(issuer), Kind::Oidc, Some(url), config)?
         }
-        (Some(kind @ (Kind::Oidc | Kind::Oauth | Kind::Resource | Kind::Federation)), _)
-            if may_be_identifier =>
-        {
+        (Some(kind @ (Kind::Oidc | Kind::Oauth | Kind::Resource)), _) if may_be_identifier => {
             options.peer(url, kind, None, config)?
         }
         (None, _) if may_be_identifier && !options.has_credential() && parsed.query().is_none() => {
@@ -101,8 +122,12 @@ async fn judge_document(
 }
 
 async fn attempt(tracked: Tracked, context: &Context) -> Result<Tracked, Rejection> {
+    resolve(tracked, context).await.map_err(|failure| failure.rejection)
+}
+
+async fn resolve(tracked: Tracked, context: &Context) -> Result<Tracked, Failure> {
     tracing::debug!(target: STEP, "fetching {} as kind {}", crate::text::Quoted(&tracked.peer.id), tracked.peer.kind);
-    let accepted = context.attempt(&tracked).await.map_err(|failure| failure.rejection)?;
+    let accepted = context.attempt(&tracked).await?;
     let now = context.clock.millis();
     Ok(tracked.with_outcome(Ok(accepted), now, now))
 }

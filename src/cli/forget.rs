@@ -9,7 +9,7 @@ use crate::text::printable;
 
 #[derive(clap::Args)]
 pub(super) struct Args {
-    /// The peer's name or identifier; for a peer that was removed, its identifier
+    /// The peer's name or identifier; or the identifier of a removed peer, an anchor or an intermediate
     peer: String,
 }
 

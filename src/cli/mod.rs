@@ -11,6 +11,7 @@ pub(crate) use say;
 
 mod approve;
 mod backup;
+mod chain;
 mod check;
 mod check_config;
 mod client;

@@ -9,6 +9,7 @@ use serde_json::{Value, json};
 use super::{ConfigFile, exit_code};
 use crate::config::{Config, Origin, PeerEntry};
 use crate::record::Kind;
+use crate::refresh::Failure;
 use crate::status::Detail;
 use crate::text::printable;
 use crate::tracked::Tracked;
@@ -16,7 +17,7 @@ use crate::trust::{Jws, Rejection, Rules, UnixTime, json};
 
 #[derive(clap::Args)]
 pub(super) struct Options {
-    /// jwt, json, oidc, oauth, resource or jwks [default: what the document looks like]
+    /// jwt, json, oidc, oauth, resource, jwks or federation [default: what the document looks like]
     #[arg(long)]
     pub kind: Option<Kind>,
     /// The identifier that the document must name [default: the one that it names]
@@ -27,7 +28,7 @@ pub(super) struct Options {
     pub key_file: Option<PathBuf>,
     /// A shared secret to verify with
     #[arg(long, value_name = "FILE")]
-    secret_file: Option<PathBuf>,
+    pub secret_file: Option<PathBuf>,
     /// Verify a JWT with the keys that it lists itself
     #[arg(long)]
     first_use: bool,
@@ -106,6 +107,17 @@ impl Options {
         Ok(Tracked::new(Arc::new(peer)))
     }
 
+    /// Prints a rejection, with the chain that was followed up to it.
+    pub fn print_failure(&self, failure: Failure, now: UnixTime) -> anyhow::Result<ExitCode> {
+        let code = self.print(Err(failure.rejection), now)?;
+        let chain = failure.chain.filter(|chain| !self.json && !chain.links.is_empty());
+        chain
+            .iter()
+            .flat_map(|chain| super::chain::lines(chain))
+            .try_for_each(|line| say!("{line}"))?;
+        Ok(code)
+    }
+
     pub fn print(
         &self,
         verdict: Result<Tracked, Rejection>,
@@ -134,6 +146,6 @@ pub(super) fn settings(config: &ConfigFile) -> anyhow::Result<Config> {
     if config.0.is_some() { config.load() } else { Ok(Config::parse(&working_folder("[http]"))?) }
 }
 
-fn working_folder(text: &str) -> Origin {
+pub(super) fn working_folder(text: &str) -> Origin {
     Origin::new(Path::new("options"), text.to_owned())
 }

@@ -17,7 +17,7 @@ use crate::clock::Clock;
 use crate::config::{Config, Origin};
 use crate::daemon::{Daemon, Loader, Mode, systemd};
 use crate::status::State;
-use crate::view::View;
+use crate::view::{Fault, View};
 
 #[derive(clap::Args)]
 pub(super) struct Args {
@@ -27,7 +27,7 @@ pub(super) struct Args {
     /// With --peer: where the read API listens [default: 127.0.0.1:8470]
     #[arg(long, value_name = "ADDRESS", requires = "peer")]
     listen: Option<SocketAddr>,
-    /// Refresh each peer once, publish and exit; exits 1 if a peer is then pending or expired
+    /// Refresh each peer once, publish and exit; exits 1 if a peer is then pending or expired, or discovery failed
     #[arg(long)]
     once: bool,
     #[arg(
@@ -138,7 +138,9 @@ async fn once(daemon: Daemon, mut signals: UnboundedReceiver<Signal>) -> anyhow:
         peers.len(),
         link.display()
     )?;
-    Ok(exit_code(!finished || count(&[State::Pending, State::Expired]) == 0))
+    // Members that could not be discovered are missing too, although no status says so.
+    let undiscovered = services.view.faults().iter().any(|(fault, _)| *fault == Fault::Federation);
+    Ok(exit_code(!finished || (count(&[State::Pending, State::Expired]) == 0 && !undiscovered)))
 }
 
 /// Shows nothing for a round that is over within a second.

@@ -57,6 +57,9 @@ fn print_under(thresholds: Thresholds, detail: &Detail, now: UnixTime) -> std::i
         lines.extend([String::new(), "keys".to_owned()]);
         lines.extend(detail.keys.iter().map(key_line));
     }
+    if let Some(report) = detail.chain.as_ref().and_then(|c| serde_json::from_str(c.get()).ok()) {
+        lines.extend(super::chain::lines(&report));
+    }
     if !detail.history.is_empty() {
         lines.extend([String::new(), "history".to_owned()]);
         lines.extend(detail.history.iter().flat_map(entry_lines));
@@ -98,6 +101,7 @@ fn facts(
         ),
         ("error", error.map(|error| format!("{}: {}", error.code, error.message))),
         ("advice", advice::on(condition, error.map(|error| error.code)).map(str::to_owned)),
+        ("caused by", error.and_then(|error| error.cause.clone())),
     ];
     let warnings = status.warnings.iter().map(|warning| ("warning", Some(warning.clone())));
     facts

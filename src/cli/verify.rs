@@ -6,10 +6,12 @@ use std::process::ExitCode;
 
 use anyhow::Context;
 
-use super::ConfigFile;
 use super::one_off::{Options, settings};
+use super::{ConfigFile, chain};
 use crate::clock::Clock;
+use crate::record::Kind;
 use crate::refresh::Accepted;
+use crate::tracked::Tracked;
 use crate::trust::{self, Case, Rejection, UnixTime, Verdict};
 
 #[derive(clap::Args)]
@@ -19,12 +21,17 @@ pub(super) struct Args {
     /// Judge it at this time, in seconds since 1970 [default: now]
     #[arg(long, value_name = "UNIX", value_parser = clap::value_parser!(i64).range(0..=253_402_300_799))]
     at: Option<UnixTime>,
+    /// The file is a federation's trust chain: a JSON array of statements, leaf first
+    #[arg(long, conflicts_with_all = ["kind", "secret_file", "first_use"])]
+    chain: bool,
+    #[command(flatten)]
+    terms: chain::TermsOptions,
     #[command(flatten)]
     options: Options,
 }
 
 pub(super) fn main(
-    Args { file, at, options }: &Args,
+    Args { file, at, chain, terms, options }: &Args,
     config: &ConfigFile,
 ) -> anyhow::Result<ExitCode> {
     let config = settings(config)?;
@@ -35,17 +42,36 @@ pub(super) fn main(
         Ok(body) => body,
         Err(rejection) => return options.print(Err(rejection), now),
     };
+    if *chain || options.kind == Some(Kind::Federation) {
+        return match chain::verify(body.as_bytes(), terms, options, &config, now)? {
+            Ok((tracked, verdict)) => options.print(Ok(accepted(tracked, verdict, now)), now),
+            Err(failure) => options.print_failure(failure, now),
+        };
+    }
+    anyhow::ensure!(!terms.is_given(), "--compat, --allow-http and --trust-mark need --chain");
+    anyhow::ensure!(
+        !body
+            .trim_start()
+            .strip_prefix('[')
+            .is_some_and(|rest| rest.trim_start().starts_with("\"ey")),
+        "the file is an array of JWTs; to judge it as a trust chain, add --chain"
+    );
     let tracked = options.peer_for(body.as_bytes(), None, &config)?;
     let case =
         Case { peer: &tracked.peer, known: tracked.learned(), rules: &config.http.rules(), now };
-    let verified = trust::judge(case, body.as_bytes()).map(|verdict| match verdict {
+    let verdict = trust::judge(case, body.as_bytes());
+    options.print(verdict.map(|verdict| accepted(tracked, verdict, now)), now)
+}
+
+fn accepted(tracked: Tracked, verdict: Verdict, now: UnixTime) -> Tracked {
+    let verified = Some(match verdict {
         Verdict::Verified(verified) => verified,
         Verdict::AwaitingKeys(awaiting) => awaiting.without_keys(),
     });
-    let accept = |verified| Ok(Accepted { verified: Some(verified), seen: Default::default() });
-    options.print(
-        verified.map(|verified| tracked.with_outcome(accept(verified), now * 1000, now * 1000)),
-        now,
+    tracked.with_outcome(
+        Ok(Accepted { verified, seen: Default::default() }),
+        now * 1000,
+        now * 1000,
     )
 }
 

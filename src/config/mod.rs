@@ -2,6 +2,7 @@
 //! is complete, and one that does not changes nothing.
 
 mod api;
+mod federation;
 mod http;
 mod identity;
 mod monitoring;
@@ -21,6 +22,7 @@ use serde::{Deserialize, Serialize};
 use toml::Spanned;
 
 pub(crate) use api::Api;
+pub(crate) use federation::{Federation, FederationEntry};
 pub(crate) use http::Http;
 pub(crate) use identity::Identity;
 pub(crate) use monitoring::{Monitoring, PeerMetrics, Webhook};
@@ -48,6 +50,12 @@ pub(crate) struct Config {
     pub(crate) identity: Option<Identity>,
     pub(crate) registration: Option<Registration>,
     #[serde(
+        rename = "federation",
+        serialize_with = "federation::show_all",
+        skip_serializing_if = "Vec::is_empty"
+    )]
+    pub(crate) federations: Vec<Federation>,
+    #[serde(
         rename = "peer",
         serialize_with = "peer::show_all",
         skip_serializing_if = "Vec::is_empty"
@@ -70,6 +78,8 @@ struct MainFile {
     refresh: Option<Spanned<Refresh>>,
     identity: Option<Spanned<Identity>>,
     registration: Option<Spanned<Registration>>,
+    #[serde(default)]
+    federation: Vec<Spanned<FederationEntry>>,
     #[serde(default)]
     peer: Vec<Spanned<PeerEntry>>,
 }
@@ -105,6 +115,7 @@ impl Config {
             refresh: origin.section(file.refresh, Refresh::load)?.unwrap_or_default(),
             identity: origin.section(file.identity, Identity::load)?,
             registration: None,
+            federations: Vec::new(),
             peers: Vec::new(),
         };
         if config.publish_dir.starts_with(&config.state_dir)
@@ -116,6 +127,7 @@ impl Config {
         }
         config.webhooks = Webhook::load_all(file.webhook, origin, &config.http)?;
         config.registration = origin.section(file.registration, |r, _| r.load(origin, &config))?;
+        config.federations = federation::load_all(file.federation, origin, &config.http)?;
         let mut taken = Taken::default();
         config.add_peers(file.peer, origin, &mut taken)?;
         for path in origin.included(&file.include)? {
@@ -164,6 +176,7 @@ impl Config {
             let id = entry.id.clone();
             let fail = |why: String| origin.error_at(&span, format!("peer {}: {why}", Quoted(&id)));
             let peer = entry.load(origin, &self.refresh, &self.http).map_err(fail)?;
+            federation::check_peer(&peer, &self.federations).map_err(fail)?;
             taken.claim(&peer, origin.place(&span)).map_err(fail)?;
             self.peers.push(Arc::new(peer));
         }

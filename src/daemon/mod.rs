@@ -124,13 +124,14 @@ impl Daemon {
             services.tasks.spawn(snapshots.clone().follow(services.stop.clone()));
             services.tasks.spawn(webhooks.clone().follow());
             services.tasks.spawn(calendar::follow(services.clone()));
+            crate::federation::start(&services);
         }
         Ok(Self { services, webhooks, engine, snapshots, api_address, registrar })
     }
 
     /// Returns when no peer is due or being refreshed, and every result is stored and reported.
     pub(crate) async fn finish_round(&self) -> anyhow::Result<()> {
-        self.services.engine.idle().await?;
+        crate::federation::finish_round(&self.services).await?;
         self.webhooks.flush().await;
         Ok(())
     }

@@ -7,9 +7,11 @@ use url::Url;
 
 use crate::clock::Clock;
 use crate::config::Config;
+use crate::federation::{self, Resolver};
 use crate::fetch::{Fetcher, Request, STEP};
 use crate::record::Kind;
 use crate::tracked::{Seen, SeenBody, Tracked};
+use crate::trust::federation::Report;
 use crate::trust::{
     self, AwaitingKeys, Case, Code, Digest, OnEmptyKeys, Peer, Rejection, Rules, Verdict, Verified,
 };
@@ -22,6 +24,7 @@ const ACCEPT_KEYS: &str = "application/jwk-set+json, application/json";
 pub(crate) struct Context {
     pub config: Arc<Config>,
     pub fetcher: Arc<Fetcher>,
+    pub resolver: Arc<Resolver>,
     pub rules: Rules,
     pub clock: Clock,
 }
@@ -39,13 +42,23 @@ pub(crate) struct Failure {
     pub retry_after: Option<Duration>,
     /// The peer, or its superior, says that it is no longer to be trusted.
     pub withdraws: bool,
+    /// The federation superior whose failure this is.
+    pub cause: Option<Box<str>>,
+    /// A federation member's chain, as far as it was followed.
+    pub chain: Option<Arc<Report>>,
 }
 
 pub(crate) type Outcome = Result<Accepted, Failure>;
 
 impl From<Rejection> for Failure {
     fn from(rejection: Rejection) -> Self {
-        Self { rejection, retry_after: None, withdraws: false }
+        Self { rejection, retry_after: None, withdraws: false, cause: None, chain: None }
+    }
+}
+
+impl From<trust::federation::Failure> for Failure {
+    fn from(failure: trust::federation::Failure) -> Self {
+        Self { chain: Some(failure.report.into()), ..(*failure.rejection).into() }
     }
 }
 
@@ -55,7 +68,7 @@ impl Failure {
     }
 
     /// For a key set that was fetched by URL, where an empty one may be meant.
-    fn of_key_set(rejection: Rejection, peer: &Peer) -> Self {
+    pub fn of_key_set(rejection: Rejection, peer: &Peer) -> Self {
         let withdraws =
             rejection.code() == Code::NoUsableKeys && peer.on_empty_keys == OnEmptyKeys::Withdraw;
         Self { withdraws, ..rejection.into() }
@@ -73,10 +86,18 @@ impl Context {
             Some(previous) => previous.fetcher.clone(),
             None => Arc::new(Fetcher::new(&config.http, clock.clone())?),
         };
-        Ok(Self { rules: config.http.rules(), config, fetcher, clock })
+        let same =
+            |old: &Config| (&old.http, &old.federations) == (&config.http, &config.federations);
+        let resolver = previous.filter(|previous| same(&previous.config));
+        let resolver = resolver.map(|previous| previous.resolver.clone()).unwrap_or_default();
+        Ok(Self { rules: config.http.rules(), config, fetcher, resolver, clock })
     }
 
     pub async fn attempt(&self, tracked: &Tracked) -> Outcome {
+        if tracked.peer.kind == Kind::Federation {
+            // Boxed, so that other kinds' attempts stay small.
+            return Box::pin(federation::attempt(self, tracked)).await;
+        }
         self.attempt_with(tracked, true).await.map_err(|failure| match tracked.learned().moved_to {
             Some(_) => failure.within(
                 "at the location that the peer announced (`metafresh relocate` sets another)",

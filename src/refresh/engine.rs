@@ -60,6 +60,7 @@ impl Engine {
         context: Arc<Context>,
         once: bool,
     ) -> Result<(Handle, tokio::task::JoinHandle<()>), crate::store::StoreError> {
+        context.resolver.take_over(None, &context.config, &mut roster);
         roster.disturbed.clear();
         let Commit { group, served } = roster.take_unsaved();
         store.commit(&group)?;
@@ -87,6 +88,11 @@ impl Engine {
 
     pub(super) fn begin_drain(&mut self) {
         self.drain_until.get_or_insert(Instant::now() + DRAIN);
+    }
+
+    pub(super) fn make_all_due(&mut self) {
+        self.context.resolver.doubt_everything();
+        self.roster.make_all_due();
     }
 
     /// Sends `result` when all that has changed so far is on disk and being served.
@@ -140,7 +146,7 @@ impl Engine {
                 "the clock stepped back by {}; refreshing every peer",
                 crate::text::span((before - self.roster.now) / 1000)
             );
-            self.roster.make_all_due();
+            self.make_all_due();
         }
     }
 

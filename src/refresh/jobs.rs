@@ -237,6 +237,7 @@ impl Engine {
             let result = self.roster.named(&id);
             self.reply_once_stored(waiter, result);
         }
+        self.context.resolver.store(&mut self.roster);
         late_waiters.retain(|waiter| !waiter.is_closed());
         if !late_waiters.is_empty() {
             self.enqueue(id, late_waiters, Join::Current);

@@ -66,6 +66,7 @@ impl Roster {
         for peer in &config.peers {
             self.track(peer.clone());
         }
+        crate::federation::apply_settings(config, self);
         Ok(())
     }
 
@@ -123,7 +124,7 @@ impl Roster {
         }
     }
 
-    fn replace(&mut self, tracked: Tracked) -> Id {
+    pub(super) fn replace(&mut self, tracked: Tracked) -> Id {
         let id = self.key_of(&tracked.peer.id);
         self.disturbed.push(id.clone());
         self.put(tracked);

@@ -11,6 +11,7 @@ mod engine;
 mod jobs;
 mod membership;
 mod queue;
+mod revision;
 mod roster;
 mod schedule;
 mod transition;
@@ -21,11 +22,12 @@ use std::time::Duration;
 use tokio::sync::{mpsc, oneshot};
 
 pub(crate) use admission::Shelf;
-pub(crate) use attempt::{Accepted, Context};
+pub(crate) use attempt::{Accepted, Context, Failure, Outcome};
 pub(crate) use engine::Engine;
 use engine::{Reply, Task};
 use jobs::Join;
 pub(crate) use roster::Roster;
+pub(crate) use schedule::after_failure;
 
 use crate::clock::between;
 use crate::text::Quoted;
@@ -82,7 +84,7 @@ impl Handle {
     }
 
     pub fn refresh_all(&self) {
-        self.tell(|engine| engine.roster.make_all_due());
+        self.tell(Engine::make_all_due);
     }
 
     /// Takes over a new configuration, or changes nothing. Storing it may still fail afterwards.
@@ -90,6 +92,8 @@ impl Handle {
         self.request(|engine, reply| {
             let configured = engine.roster.configure(&context.config).map(|()| {
                 engine.jobs.set_max_per_origin(context.config.http.max_per_origin);
+                let previous = Some(&*engine.context.resolver);
+                context.resolver.take_over(previous, &context.config, &mut engine.roster);
                 engine.context = context;
             });
             engine.reply_once_stored(reply, configured);

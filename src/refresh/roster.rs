@@ -196,7 +196,7 @@ impl Roster {
         events.drain(..events.len().saturating_sub(Event::KEPT));
     }
 
-    fn unlist(&mut self, id: &Id) -> Option<Arc<Tracked>> {
+    pub(super) fn unlist(&mut self, id: &Id) -> Option<Arc<Tracked>> {
         let tracked = self.peers.remove(id)?;
         if let Some(at) = tracked.progress().next_refresh_at {
             self.due.remove(&(at, id.clone()));

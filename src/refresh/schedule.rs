@@ -21,7 +21,7 @@ pub(super) fn after_success(
     wait.mul_f64(1.0 - jitter / 10.0).max(timing.min_interval)
 }
 
-pub(super) fn after_failure(
+pub(crate) fn after_failure(
     timing: &Timing,
     failures: u32,
     remaining: Option<Duration>,

@@ -121,7 +121,10 @@ impl Tracked {
     fn fail(&mut self, failure: &Failure, now: Millis) -> Millis {
         let progress = &mut self.memory.progress;
         progress.failures = progress.failures.saturating_add(1);
-        progress.last_error = Some(LastError::of(&failure.rejection, now.div_euclid(1000)));
+        let error = LastError::of(&failure.rejection, now.div_euclid(1000));
+        progress.last_error =
+            Some(LastError { cause: failure.cause.as_deref().map(str::to_owned), ..error });
+        progress.failed_chain.clone_from(&failure.chain);
         progress.withdrawn |= failure.withdraws;
         let (timing, failures) = (&self.peer.timing, self.progress().failures);
         after(

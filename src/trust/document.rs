@@ -132,10 +132,7 @@ impl AwaitingKeys {
 
     /// The `Accept` header for [`url`](Self::url).
     pub fn accept(&self) -> &'static str {
-        match self.signed {
-            Some(_) => "application/jwk-set+jwt",
-            None => "application/jwk-set+json, application/json",
-        }
+        key_set_media_type(self.signed.is_some())
     }
 
     /// Judges the body that [`url`](Self::url) served, whether it is to be signed or not.
@@ -195,4 +192,8 @@ impl AwaitingKeys {
         Arc::make_mut(&mut self.rest.document).key_warnings.push(warning);
         self.rest
     }
+}
+
+pub(super) fn key_set_media_type(is_signed: bool) -> &'static str {
+    if is_signed { "application/jwk-set+jwt" } else { "application/jwk-set+json, application/json" }
 }

@@ -43,6 +43,7 @@ mod endpoints;
 mod member;
 mod metadata;
 mod operators;
+mod outline;
 mod policy;
 mod report;
 mod signed_keys;
@@ -59,6 +60,8 @@ pub use endpoints::{Listing, is_not_found, parse_list};
 pub use member::{Resolved, resolve};
 #[cfg(feature = "daemon")]
 pub(crate) use metadata::PROVIDERS;
+#[cfg(feature = "daemon")]
+pub(crate) use outline::{Outline, claimed_hints, keys_media_type};
 pub use policy::Policy;
 pub use report::{Cause, Change, Failure, HeldMark, Link, LinkState, Report};
 pub(super) use signed_keys::SignedKeys;

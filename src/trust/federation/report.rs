@@ -144,7 +144,7 @@ impl Failure {
         Self::with_report(entity, Report::of(links), rejection)
     }
 
-    pub(super) fn unread(iss: &str, sub: &str, rejection: Rejection) -> Self {
+    pub(crate) fn unread(iss: &str, sub: &str, rejection: Rejection) -> Self {
         Self::new(iss, vec![Link::between(iss, sub, LinkState::Failed)], rejection)
     }
 
@@ -161,6 +161,19 @@ impl Failure {
         lower.append(&mut self.report.links);
         *self.report = Report { error: self.report.error.take(), ..Report::of(lower) };
         self
+    }
+
+    /// Adds the link below the lowest, which was never fetched or never reached.
+    pub(crate) fn over(self, iss: &str, sub: &str) -> Self {
+        self.above(vec![Link::between(iss, sub, LinkState::Unchecked)])
+    }
+
+    /// Adds the chain of the superior whose statement could not be read.
+    pub(crate) fn under(mut self, superior: &super::Chain) -> Self {
+        // An intermediate's own configuration is no link in its subordinates' chains.
+        let upper = superior.links().into_iter().skip(usize::from(superior.depth() > 0));
+        self.report.links.extend(upper);
+        self.above(Vec::new())
     }
 
     fn with_report(entity: &str, mut report: Report, rejection: Rejection) -> Self {

@@ -36,6 +36,17 @@ impl Configuration {
     pub fn authority_hints(&self) -> &[String] {
         &self.0.claims.authority_hints
     }
+
+    /// Whether it claims one of the operator's `entity_types`.
+    pub(crate) fn has_wanted_type(&self, terms: &Terms) -> bool {
+        terms.entity_types.is_empty() || self.0.claims.metadata.keys().any(|name| terms.wants(name))
+    }
+
+    /// Whether it claims to list subordinates.
+    pub(crate) fn has_list(&self) -> bool {
+        let endpoints = self.0.claims.metadata.get(super::metadata::FEDERATION_ENTITY);
+        endpoints.is_some_and(|endpoints| endpoints.contains_key("federation_list_endpoint"))
+    }
 }
 
 impl Subordinate {

@@ -129,6 +129,11 @@ impl Chain {
         accredited.map(|mark| mark.issuer.as_str()).filter(|id| !self.passes_through(id)).collect()
     }
 
+    /// Whether the subject shows a mark of each required type, valid or not.
+    pub(crate) fn shows_marks(&self) -> bool {
+        self.terms.trust_marks.iter().all(|mark_type| self.offered(mark_type).next().is_some())
+    }
+
     /// For each required type, the valid mark that lasts longest.
     pub(super) fn required_marks(
         &self,

@@ -1,0 +1,150 @@
+//! One request for a statement, a list or a key set, and its answer.
+
+use std::collections::HashMap;
+use std::sync::{Arc, OnceLock};
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use url::Url;
+
+use crate::clock::Millis;
+use crate::fetch::{Request, Validators};
+use crate::refresh::Context;
+use crate::trust::federation::{Configuration, Failure, Subordinate, is_not_found};
+use crate::trust::{Digest, Rejection, Rules, address};
+
+/// Two statements each for 10,000 members. Beyond it, requests are not conditional.
+const MAX_KEPT_BYTES: usize = 32 << 20;
+/// Real statements are under 10 KiB, and no one answer may crowd out the rest.
+const MAX_KEPT_BODY: usize = 64 << 10;
+
+/// Answers that came with validators. A chain is judged whole, so a 304 is of use only to one
+/// who still has the bytes.
+#[derive(Default)]
+pub(super) struct Downloads(Mutex<Kept>);
+
+#[derive(Default)]
+struct Kept {
+    by_url: HashMap<Digest, Copy>,
+    bytes: usize,
+}
+
+#[derive(Clone)]
+struct Copy {
+    validators: Validators,
+    body: Arc<[u8]>,
+    fresh_for: Option<Duration>,
+    fetched_at: Millis,
+}
+
+/// A body, which is parsed when it is first needed.
+pub(super) struct Served {
+    pub body: Arc<[u8]>,
+    pub digest: Digest,
+    pub fresh_for: Option<Duration>,
+    configuration: OnceLock<Result<Configuration, Failure>>,
+    subordinate: OnceLock<Result<Subordinate, Failure>>,
+}
+
+/// Why nothing was served.
+#[derive(Clone, Debug)]
+pub(super) struct Miss {
+    pub rejection: Rejection,
+    pub retry_after: Option<Duration>,
+    /// The answer was the JSON error `not_found`.
+    pub not_found: bool,
+}
+
+pub(super) type Answer = Result<Arc<Served>, Miss>;
+
+impl Downloads {
+    pub async fn get(&self, context: &Context, request: Request<'_>, conditional: bool) -> Answer {
+        let key = Digest::of(request.url.as_str().as_bytes());
+        let before = self.0.lock().by_url.get(&key).filter(|_| conditional).cloned();
+        let validators = before.as_ref().map(|copy| &copy.validators);
+        let response = context.fetcher.send(Request { validators, ..request }).await?;
+        let (body, validators, fresh_for) = match before {
+            Some(copy) if response.not_modified => {
+                (copy.body, Some(copy.validators), response.fresh_for.or(copy.fresh_for))
+            }
+            _ if response.status == 200 => {
+                (response.body.into(), response.validators, response.fresh_for)
+            }
+            _ => {
+                return Err(Miss {
+                    rejection: response.refusal(),
+                    retry_after: response.retry_after,
+                    not_found: is_not_found(response.status.into(), &response.body, &context.rules),
+                });
+            }
+        };
+        let fetched_at = context.clock.millis();
+        let copy = |validators| Copy { validators, body: body.clone(), fresh_for, fetched_at };
+        self.0.lock().replace(key, validators.map(copy));
+        let (configuration, subordinate) = Default::default();
+        Ok(Arc::new(Served {
+            digest: Digest::of(&body),
+            body,
+            fresh_for,
+            configuration,
+            subordinate,
+        }))
+    }
+
+    pub fn drop_unused_since(&self, cutoff: Millis) {
+        let mut kept = self.0.lock();
+        kept.by_url.retain(|_, copy| copy.fetched_at >= cutoff);
+        kept.bytes = kept.by_url.values().map(Copy::size).sum();
+    }
+}
+
+impl Kept {
+    fn replace(&mut self, key: Digest, copy: Option<Copy>) {
+        self.bytes -= self.by_url.remove(&key).map_or(0, |old| old.size());
+        let room = MAX_KEPT_BODY.min(MAX_KEPT_BYTES - self.bytes);
+        if let Some(copy) = copy.filter(|copy| copy.size() <= room) {
+            self.bytes += copy.size();
+            self.by_url.insert(key, copy);
+        }
+    }
+}
+
+impl Copy {
+    fn size(&self) -> usize {
+        self.body.len() + size_of::<Self>()
+    }
+}
+
+impl Served {
+    pub fn configuration(&self, id: &str, rules: &Rules) -> Result<&Configuration, Failure> {
+        let parsed = self.configuration.get_or_init(|| Configuration::parse(id, &self.body, rules));
+        parsed.as_ref().map_err(Failure::clone)
+    }
+
+    pub fn subordinate(
+        &self,
+        superior: &str,
+        subject: &str,
+        rules: &Rules,
+    ) -> Result<&Subordinate, Failure> {
+        let parse = || Subordinate::parse(superior, subject, &self.body, rules);
+        self.subordinate.get_or_init(parse).as_ref().map_err(Failure::clone)
+    }
+}
+
+impl From<Rejection> for Miss {
+    fn from(rejection: Rejection) -> Self {
+        Self { rejection, retry_after: None, not_found: false }
+    }
+}
+
+/// A request that the address guard exempts only at an anchor's origin, or at that of `own`.
+pub(super) fn request<'a>(
+    context: &'a Context,
+    url: &'a Url,
+    own: Option<&'a Url>,
+    accept: &'a str,
+) -> Request<'a> {
+    let anchors = context.config.federations.iter().map(|federation| &federation.url);
+    Request::get(url, anchors.chain(own).find(|typed| address::same_origin(typed, url)), accept)
+}

@@ -1,0 +1,106 @@
+//! The work that no one member asks for: keeping superiors' statements fresh, and discovery.
+
+use std::sync::Arc;
+
+use futures_util::{StreamExt, stream};
+
+use super::discovery::change;
+use crate::clock::{Millis, after};
+use crate::daemon::Services;
+use crate::refresh::{Context, Refusal};
+use crate::view::Fault;
+
+const TICK: Millis = 1_000;
+/// Enough that a few superiors that hang do not hold up the rest.
+const RENEWALS_AT_ONCE: usize = 16;
+
+#[derive(Clone, Copy)]
+enum Duty {
+    Renew,
+    Discover,
+}
+
+/// Each duty has a task of its own, so that a slow list does not delay a withdrawal.
+pub(crate) fn start(services: &Arc<Services>) {
+    for duty in [Duty::Renew, Duty::Discover] {
+        let following = follow(services.clone(), duty);
+        services.tasks.spawn(services.stop.clone().run_until_cancelled_owned(following));
+    }
+}
+
+/// Returns when no peer is due or being refreshed, and discovery has no more to add.
+pub(crate) async fn finish_round(services: &Services) -> Result<(), Refusal> {
+    loop {
+        let context = services.context();
+        if context.config.federations.is_empty() {
+            return services.engine.idle().await;
+        }
+        context.resolver.discovery.catch_up(services, &context).await?;
+        let pass = context.resolver.discovery.finished_pass();
+        services.engine.idle().await?;
+        renew(services, &context).await?;
+        services.engine.idle().await?;
+        if pass.is_some() && pass == context.resolver.discovery.finished_pass() {
+            return Ok(());
+        }
+    }
+}
+
+async fn follow(services: Arc<Services>, duty: Duty) {
+    let mut reloads = services.reloads();
+    loop {
+        let context = reloads.borrow_and_update().clone();
+        tokio::select! {
+            _ = reloads.changed() => {}
+            () = repeat(&services, &context, duty) => {}
+        }
+    }
+}
+
+async fn repeat(services: &Services, context: &Arc<Context>, duty: Duty) {
+    if context.config.federations.is_empty() {
+        services.view.set_fault(Fault::Federation, None);
+        return std::future::pending().await;
+    }
+    let mut tidy_at = 0;
+    loop {
+        // The engine reports a failing disk by itself, and the next tick tries again.
+        let _ = match duty {
+            Duty::Renew => {
+                tidy(context, &mut tidy_at);
+                renew(services, context).await
+            }
+            Duty::Discover => context.resolver.discovery.catch_up(services, context).await,
+        };
+        context.clock.nap_until(context.clock.millis() + TICK).await;
+    }
+}
+
+/// Fetches the shared statements that are due, and has the members under a changed one judged again.
+async fn renew(services: &Services, context: &Arc<Context>) -> Result<(), Refusal> {
+    let resolver = &context.resolver;
+    let _only_one = resolver.renewing.lock().await;
+    stream::iter(resolver.shared.renewals(context))
+        .buffer_unordered(RENEWALS_AT_ONCE)
+        .count()
+        .await;
+    if resolver.shared.has_changes() {
+        change(services, context, |_, _| {}).await?;
+    }
+    Ok(())
+}
+
+/// Lets go of what no resolution has used since the time before last.
+fn tidy(context: &Context, due_at: &mut Millis) {
+    let (now, resolver) = (context.clock.millis(), &context.resolver);
+    if now < *due_at {
+        return;
+    }
+    let members = context.config.peers.iter().map(|peer| peer.timing.max_interval);
+    let round = members.fold(context.config.refresh.timing().max_interval, Ord::max);
+    *due_at = after(now, round);
+    let cutoff = now - 2 * (*due_at - now);
+    resolver.shared.drop_unused_since(cutoff);
+    resolver.downloads.drop_unused_since(cutoff);
+    resolver.ledger.drop_unused(context.clock.now());
+}

@@ -1,0 +1,179 @@
+//! What one federation's list endpoints last said, from the anchor down.
+
+use std::collections::{BTreeMap, BTreeSet, HashSet};
+
+use futures_util::{StreamExt, stream};
+
+use super::download::{Miss, request};
+use super::walk::{Walk, Weight};
+use crate::clock::{Millis, after};
+use crate::config::Federation;
+use crate::fetch::Request;
+use crate::refresh::{Context, after_failure};
+use crate::text::Quoted;
+use crate::trust::Rejection;
+use crate::trust::federation::parse_list;
+
+/// Each may hold `max_list_bytes` while it is read.
+const LISTS_AT_ONCE: usize = 8;
+
+/// By superior.
+#[derive(Default)]
+pub(super) struct Lists(BTreeMap<String, List>);
+
+#[derive(Default)]
+struct List {
+    /// Unset until it has been read. A failure leaves the last one in place.
+    ids: Option<BTreeSet<String>>,
+    due_at: Millis,
+    failures: u32,
+    fault: Option<Rejection>,
+}
+
+impl Lists {
+    /// Reads the lists that are due, and those of the listed entities that `may_list`. Returns the
+    /// identifiers that have joined or left a list.
+    pub async fn update(
+        &mut self,
+        context: &Context,
+        federation: &Federation,
+        may_list: impl Fn(&str) -> bool,
+    ) -> Vec<String> {
+        let mut moved = Vec::new();
+        let mut level = vec![federation.anchor.clone()];
+        let mut reached = HashSet::from([federation.anchor.clone()]);
+        while !level.is_empty() {
+            let now = context.clock.millis();
+            let is_due = |id: &&String| self.0.get(*id).is_none_or(|list| list.due_at <= now);
+            let due: Vec<String> = level.iter().filter(is_due).cloned().collect();
+            let reads = stream::iter(due).map(|id| async move {
+                let read = read(context, federation, &id).await;
+                (id, read)
+            });
+            let mut reads = reads.buffer_unordered(LISTS_AT_ONCE);
+            while let Some((id, read)) = reads.next().await {
+                moved.extend(self.0.entry(id).or_default().take_in(read, context));
+                self.hold_to(federation);
+            }
+            let listed = level.iter().filter_map(|id| self.0.get(id)?.ids.as_ref()).flatten();
+            level = listed
+                .filter(|id| may_list(id) && reached.insert((*id).clone()))
+                .cloned()
+                .collect();
+        }
+        self.0.retain(|superior, _| reached.contains(superior));
+        moved
+    }
+
+    pub fn ids(&self) -> impl Iterator<Item = &String> {
+        self.0.values().filter_map(|list| list.ids.as_ref()).flatten()
+    }
+
+    pub fn has_read(&self, superior: &str) -> bool {
+        self.0.get(superior).is_some_and(|list| list.ids.is_some())
+    }
+
+    pub fn next_due(&self) -> Option<Millis> {
+        self.0.values().map(|list| list.due_at).min()
+    }
+
+    pub fn make_due(&mut self) {
+        self.0.values_mut().for_each(|list| list.due_at = Millis::MIN);
+    }
+
+    /// What is wrong, with the anchor's own failure first.
+    pub fn fault(&self, federation: &Federation) -> Option<String> {
+        let failing = || self.0.iter().filter_map(|(id, list)| Some((id, list.fault.as_ref()?)));
+        let (id, why) = failing().min_by_key(|(id, _)| **id != federation.anchor)?;
+        if !federation.discover {
+            return Some(format!("the anchor {} is failing: {why}", Quoted(id)));
+        }
+        let others = match failing().count() - 1 {
+            0 => String::new(),
+            more => format!(" (and under {more} more)"),
+        };
+        Some(format!("cannot discover the members under {}{others}: {why}", Quoted(id)))
+    }
+
+    /// Gives up the longest list while there are too many entries, so that one intermediate's junk
+    /// does not keep the others' members out.
+    fn hold_to(&mut self, federation: &Federation) {
+        let length = |list: &List| list.ids.as_ref().map_or(0, BTreeSet::len);
+        while self.0.values().map(length).sum::<usize>() > federation.max_members {
+            let below = self.0.iter_mut().filter(|(id, _)| **id != federation.anchor);
+            let Some((_, longest)) = below.max_by_key(|(_, list)| length(list)) else { return };
+            longest.ids = None;
+            longest.fault =
+                Some(too_many("the sum of the federation's lists", federation.max_members));
+        }
+    }
+}
+
+impl List {
+    fn take_in(&mut self, read: Result<BTreeSet<String>, Miss>, context: &Context) -> Vec<String> {
+        let (timing, now) = (context.config.refresh.timing(), context.clock.millis());
+        match read {
+            Ok(ids) => {
+                let moved = self.ids.iter().flat_map(|before| before.symmetric_difference(&ids));
+                let moved = moved.cloned().collect();
+                let due_at = after(now, timing.max_interval);
+                *self = Self { ids: Some(ids), due_at, failures: 0, fault: None };
+                moved
+            }
+            Err(Miss { rejection, retry_after, .. }) => {
+                self.failures = self.failures.saturating_add(1);
+                let wait =
+                    after_failure(&timing, self.failures, None, retry_after, fastrand::f64());
+                (self.due_at, self.fault) = (after(now, wait), Some(rejection));
+                Vec::new()
+            }
+        }
+    }
+}
+
+pub(super) fn too_many(what: &str, limit: usize) -> Rejection {
+    let (what, setting) = (what.to_owned(), "[[federation]] max_members");
+    Rejection::TooLarge { what, limit, unit: "members", setting }
+}
+
+/// Only a superior with a valid chain is asked. Without `discover`, that is all that is done: the
+/// anchor's rollovers are followed even while it has no members here.
+async fn read(
+    context: &Context,
+    federation: &Federation,
+    id: &str,
+) -> Result<BTreeSet<String>, Miss> {
+    let (timing, is_anchor) = (context.config.refresh.timing(), id == federation.anchor);
+    let mut walk = Walk::new(context, vec![federation], timing);
+    let mut found = walk.superior(id).await;
+    if found.paths.is_empty() && walk.used_old {
+        walk.insist_on_fresh();
+        found = walk.superior(id).await;
+    }
+    let url = match (found.paths.first(), found.trouble) {
+        (Some(path), _) if federation.discover => path.chain.list_url()?,
+        (None, Some(trouble))
+            if is_anchor
+                || (trouble.weight == Weight::Failed
+                    && context.resolver.ledger.has_intermediate(id)) =>
+        {
+            let rejection = Rejection::from(trouble.failure);
+            return Err(Miss { retry_after: trouble.retry_after, ..rejection.into() });
+        }
+        _ => return Ok(BTreeSet::new()),
+    };
+    let Some(url) = url else {
+        let why = Rejection::NoChain("it has no federation_list_endpoint".to_owned());
+        return if is_anchor { Err(why.into()) } else { Ok(BTreeSet::new()) };
+    };
+    let limit = Some((federation.max_list_bytes, "[[federation]] max_list_bytes"));
+    let request = Request { limit, ..request(context, &url, None, "application/json") };
+    let served = context.resolver.downloads.get(context, request, true).await?;
+    let mut listing = parse_list(&served.body, federation.max_members)?;
+    listing.ids.remove(&federation.anchor);
+    if listing.skipped > 0 {
+        let (count, id) = (listing.skipped, Quoted(id));
+        tracing::warn!("{count} entries in the list of {id} are not entity identifiers");
+    }
+    Ok(listing.ids)
+}

@@ -1,0 +1,73 @@
+//! Changes to peers whose trust rests on something besides themselves, as a federation member's does.
+
+use std::sync::Arc;
+
+use super::Roster;
+use crate::tracked::{Id, Memory, Progress, Tracked};
+use crate::trust::{Document, Peer};
+
+impl Roster {
+    /// The identifiers of the peers that are `wanted`.
+    pub fn select(&self, wanted: impl Fn(&Tracked) -> bool) -> Vec<Id> {
+        self.all().filter(|tracked| wanted(tracked)).map(|t| self.key_of(&t.peer.id)).collect()
+    }
+
+    /// Makes a peer due. An attempt that is under way starts again.
+    pub fn hasten(&mut self, id: &str) {
+        self.revise(id, |_| {});
+    }
+
+    /// Drops each record that is `baseless` until it verifies again, a removed peer's too.
+    pub fn drop_records(&mut self, baseless: impl Fn(&Document) -> bool) {
+        let holds = |memory: &Memory| memory.knowledge.document.as_deref().is_some_and(&baseless);
+        for id in self.select(|tracked| holds(&tracked.memory)) {
+            self.revise(&id, drop_record);
+        }
+        let removed = self.removed.iter().filter(|(_, memory)| holds(memory));
+        for (id, mut memory) in removed.map(|(id, m)| (id.clone(), m.clone())).collect::<Vec<_>>() {
+            drop_record(&mut memory);
+            self.set_removed(id, Some(memory));
+        }
+    }
+
+    /// Clears the rollback marks on what `superior` has said of its subordinates.
+    pub fn drop_marks_of(&mut self, superior: &str) {
+        for id in self.select(|tracked| tracked.learned().statement_iats.contains_key(superior)) {
+            self.revise(&id, |memory| {
+                Arc::make_mut(&mut memory.knowledge).learned.statement_iats.remove(superior);
+            });
+        }
+    }
+
+    /// Tracks a peer that nobody vouches for yet, whatever record was kept from an earlier time.
+    pub fn track_afresh(&mut self, peer: Arc<Peer>) {
+        self.removed.get_mut(peer.id.as_str()).into_iter().for_each(drop_record);
+        self.track(peer);
+    }
+
+    /// Stops tracking a peer, and keeps only its rollback marks and history. One that was never
+    /// accepted has no marks, so it leaves neither a trace nor an event.
+    pub fn dismiss(&mut self, id: &str) {
+        let id = self.key_of(id);
+        let Some(tracked) = self.get(&id) else { return };
+        if tracked.learned().newest_iat.is_some() {
+            self.take_out(&id);
+            self.removed.get_mut(&id).into_iter().for_each(drop_record);
+        } else {
+            self.unlist(&id);
+            self.disturbed.push(id.clone());
+            self.set_removed(id, None);
+        }
+    }
+
+    fn revise(&mut self, id: &str, edit: impl FnOnce(&mut Memory)) {
+        let Some(mut tracked) = self.get(id).map(|held| Tracked::clone(held)) else { return };
+        edit(&mut tracked.memory);
+        self.replace(tracked.due_at(self.now));
+    }
+}
+
+fn drop_record(memory: &mut Memory) {
+    Arc::make_mut(&mut memory.knowledge).document = None;
+    memory.progress = Progress { removed_at: memory.progress.removed_at, ..Progress::default() };
+}

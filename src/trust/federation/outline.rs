@@ -1,0 +1,46 @@
+//! What a statement claims, read without checking anything. It may decide what is fetched and
+//! when, never what is trusted.
+
+use serde::Deserialize;
+
+use super::MAX_HINTS;
+use super::statement::parse_jws;
+use crate::trust::document::key_set_media_type;
+use crate::trust::draft::is_renewal_member;
+use crate::trust::json::Object;
+use crate::trust::{Digest, Document, Rules, UnixTime, json, validity};
+
+/// Enough of a statement to tell a renewal from a change.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Outline {
+    /// A hash of the claims that bear on the entities below.
+    pub substance: Digest,
+    pub exp: UnixTime,
+}
+
+impl Outline {
+    pub fn of(body: &[u8], rules: &Rules) -> Option<Self> {
+        let mut claims = parse_jws(json::trim(body)).ok()?.claims(rules.max_depth).ok()?;
+        let exp = validity::time(&claims, "exp").ok()??;
+        claims.retain(|name, _| !is_renewal_member(name) && name != "trust_marks");
+        Some(Self { substance: Digest::of_json(&claims), exp })
+    }
+}
+
+/// The superiors that a configuration names, if it names an acceptable number.
+pub(crate) fn claimed_hints(body: &[u8]) -> Option<Vec<String>> {
+    #[derive(Deserialize)]
+    struct Hints {
+        authority_hints: Vec<String>,
+    }
+    let payload = parse_jws(json::trim(body)).ok()?.payload().ok()?;
+    let hints = serde_json::from_slice::<Hints>(&payload).ok()?.authority_hints;
+    (hints.len() <= MAX_HINTS).then_some(hints)
+}
+
+/// The `Accept` header with which a member's accepted key set was fetched.
+pub(crate) fn keys_media_type(document: &Document) -> &'static str {
+    let types: Object = serde_json::from_str(document.metadata.get()).unwrap_or_default();
+    let mut urls = types.values().filter_map(|parameters| parameters["signed_jwks_uri"].as_str());
+    key_set_media_type(urls.any(|url| url.parse().ok() == document.keys_url))
+}

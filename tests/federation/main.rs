@@ -1,0 +1,12 @@
+//! OpenID Federation through the real daemon, against federations that each test stages.
+
+mod commands;
+mod discovery;
+mod keys_and_marks;
+mod limits;
+mod operator;
+mod sharing;
+#[path = "../support/mod.rs"]
+mod support;
+mod withdrawal;
+mod world;
