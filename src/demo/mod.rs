@@ -1,6 +1,7 @@
 //! Runs the real daemon against built-in peers, and tells what it reports. All that it makes is in
 //! a temporary folder, and all its traffic stays on loopback.
 
+mod federation;
 mod peers;
 
 use std::time::Duration;
@@ -29,11 +30,12 @@ impl Demo {
         let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await?;
         let origin = format!("http://{}", listener.local_addr()?);
         let (router, peers) = peers::stage(&origin, folder.path())?;
-        tokio::spawn(axum::serve(listener, router).into_future());
+        let (federated, federation) = federation::stage(&origin, folder.path())?;
+        tokio::spawn(axum::serve(listener, router.merge(federated)).into_future());
         let config = folder.path().join("config.toml");
         let settings = "state_dir = \"state\"\npublish_dir = \"public\"\n\n[api]\nlisten = \"127.0.0.1:0\"\n\n\
-                        [refresh]\nmin_interval = \"1s\"\n";
-        std::fs::write(&config, format!("{settings}{peers}"))?;
+                        [refresh]\nmin_interval = \"1s\"\nmax_interval = \"4s\"\n";
+        std::fs::write(&config, format!("{settings}{peers}{federation}"))?;
         Ok(Self { daemon: Daemon::start(config, Clock::system()).await?, folder })
     }
 
@@ -41,7 +43,7 @@ impl Demo {
     pub async fn narrate(&self) -> anyhow::Result<()> {
         let api = self.daemon.api_address().context("the demo has no API")?;
         say!("The daemon is tracking built-in peers on loopback:\n")?;
-        for peer in peers::CAST {
+        for peer in cast() {
             say!("  {:10} {}", peer.name, peer.about)?;
         }
         say!("\nStatus page  http://{api}/")?;
@@ -63,10 +65,8 @@ impl Demo {
     async fn follow(&self) -> anyhow::Result<()> {
         let (view, started) = (&self.daemon.services.view, Instant::now());
         let mut changes = view.subscribe();
-        let mut awaited: Vec<(&str, Happening)> = peers::CAST
-            .iter()
-            .flat_map(|peer| peer.shows.iter().map(|event| (peer.name, *event)))
-            .collect();
+        let mut awaited: Vec<(&str, Happening)> =
+            cast().flat_map(|peer| peer.shows.iter().map(|event| (peer.name, *event))).collect();
         let tell = |name: &str, what: &str, detail: &str| {
             let detail = shorten(&printable(detail), MAX_DETAIL_CHARS);
             say!("{:4.1}s  {name:10} {what:16} {detail}", started.elapsed().as_secs_f32())
@@ -74,11 +74,11 @@ impl Demo {
         let (mut last_event, mut last_expiry) = (0, None);
         loop {
             for event in view.events_after(last_event).unwrap_or_default() {
-                tell(&event.name, event.event.as_str(), &event.detail)?;
+                // A discovered member has a long name, but its identifier ends in its part's.
+                let name = event.id.rsplit('/').next().unwrap_or(&event.name);
+                tell(name, event.event.as_str(), &event.detail)?;
                 last_event = event.seq;
-                if let Some(index) =
-                    awaited.iter().position(|part| *part == (&event.name, event.event))
-                {
+                if let Some(index) = awaited.iter().position(|part| *part == (name, event.event)) {
                     awaited.remove(index);
                 }
             }
@@ -98,4 +98,8 @@ impl Demo {
             changes.changed().await?;
         }
     }
+}
+
+fn cast() -> impl Iterator<Item = &'static peers::Part> {
+    peers::CAST.iter().chain(federation::CAST)
 }
