@@ -4,8 +4,9 @@ use metafresh::record::Role;
 use metafresh::trust::federation::{Chain, Compat, Configuration, Terms};
 use metafresh::trust::{Code, Learned, Rules, Verdict};
 
+use crate::support::Home;
 use crate::{assert_each_altered_signature_fails, claims_of, document, metadata, read};
-use crate::{terms_for, verify};
+use crate::{terms_for, verify, verify_by_command};
 
 /// Each chain's prefix, a time at which it is valid, its length, and the edition that it follows.
 const CHAINS: [(&str, i64, usize, Compat); 5] = [
@@ -42,6 +43,10 @@ fn each_chain_lasts_until_its_least_exp() {
         assert_eq!(resolved.chain.id(), claims_of(&chain[0])["sub"]);
         assert_eq!(resolved.chain.expires_at(), exp);
         assert_eq!(verify(&chain, &terms, exp).unwrap_err().rejection.code(), Code::Expired);
+
+        let by_command = |at| verify_by_command(&Home::new(), &chain, &terms, at);
+        assert_eq!(by_command(now).unwrap()["expires_at"], exp);
+        assert_eq!(by_command(exp).unwrap_err(), "expired");
     }
 }
 
@@ -63,6 +68,7 @@ fn strict_terms_refuse_each_draft_chain_and_name_the_option() {
         terms.compat = Compat::Strict;
         let message = verify(&chain, &terms, now).unwrap_err().to_string();
         assert!(message.contains("compat = \"draft\""), "{prefix}: {message}");
+        assert_eq!(verify_by_command(&Home::new(), &chain, &terms, now).unwrap_err(), "malformed");
     }
 }
 

@@ -4,9 +4,10 @@ use metafresh::trust::Code;
 use metafresh::trust::federation::Policy;
 use serde_json::{Value, json};
 
+use crate::support::Home;
 use crate::{
     NOW, assert_each_altered_signature_fails, document, metadata, read_json, sign_chain, signer,
-    sorted, verify, wrap,
+    sorted, verify, verify_by_command, wrap,
 };
 
 fn example(name: &str) -> Value {
@@ -23,6 +24,8 @@ fn provider_under_two_intermediates_resolves_as_stated() {
     let document = document(verify(&chain, &terms, now).unwrap(), Some(&signers[0]));
     let resolved = &metadata(&document)["openid_provider"];
     assert_eq!(sorted(resolved), sorted(&example["expected_resolved_metadata"]));
+    let record = verify_by_command(&Home::new(), &chain, &terms, now).unwrap();
+    assert_eq!(record["metadata"], metadata(&document));
     assert_eq!(document.not_after, example["expected_chain_exp"].as_i64());
     assert_each_altered_signature_fails(&chain, &terms, now);
 }
@@ -37,6 +40,8 @@ fn relying_parties_resolve_as_stated() {
         let document = document(verify(&chain, &terms, NOW).unwrap(), Some(&signers[0]));
         let resolved = &metadata(&document)["openid_relying_party"];
         assert_eq!(sorted(resolved), sorted(&example["expected_resolved_metadata"]));
+        let record = verify_by_command(&Home::new(), &chain, &terms, NOW).unwrap();
+        assert_eq!(record["metadata"], metadata(&document));
         assert_each_altered_signature_fails(&chain, &terms, NOW);
     }
 }

@@ -3,6 +3,8 @@
 
 mod chains;
 mod examples;
+#[path = "../support/mod.rs"]
+mod support;
 mod vectors;
 
 use std::path::PathBuf;
@@ -36,6 +38,25 @@ fn terms_for(jwks: &Value) -> Terms {
 
 fn verify(chain: &[String], terms: &Terms, now: i64) -> Result<Resolved, Failure> {
     verify_chain(json!(chain).to_string().as_bytes(), terms, &Rules::default(), now)
+}
+
+/// The same through the real `verify --chain`: the record, or else the rejection's code.
+fn verify_by_command(
+    home: &support::Home,
+    chain: &[String],
+    terms: &Terms,
+    now: i64,
+) -> Result<Value, String> {
+    home.write("chain.json", json!(chain).to_string());
+    home.write("anchor.jwks", json!(terms.keys).to_string());
+    let line = ["verify", "--chain", "chain.json", "--key-file", "anchor.jwks", "--json"];
+    let terms = ["--compat", terms.compat.as_str(), "--at", &now.to_string()];
+    let output = home.cli(&[&line[..], &terms].concat());
+    match output.code {
+        0 => Ok(output.json()),
+        1 => Err(output.json()["code"].as_str().unwrap().to_owned()),
+        _ => panic!("{output:#?}"),
+    }
 }
 
 /// The member's document. Keys that it has elsewhere are stood in for by a set that `leaf` signs.
@@ -99,7 +120,9 @@ fn wrap(mut claims: [Value; 3], signers: &[Signer; 3]) -> (Vec<String>, Terms) {
 }
 
 fn assert_each_altered_signature_fails(chain: &[String], terms: &Terms, now: i64) {
+    let home = support::Home::new();
     verify(chain, terms, now).unwrap();
+    verify_by_command(&home, chain, terms, now).unwrap();
     for index in 0..chain.len() {
         let (signed, signature) = chain[index].rsplit_once('.').unwrap();
         let mut signature = BASE64_URL_SAFE_NO_PAD.decode(signature).unwrap();
@@ -109,5 +132,6 @@ fn assert_each_altered_signature_fails(chain: &[String], terms: &Terms, now: i64
         let failure = verify(&altered, terms, now).unwrap_err();
         assert_eq!(failure.rejection.code(), Code::BadSignature, "statement {index}: {failure}");
         assert_eq!(failure.report.links[index].state.as_str(), "failed");
+        assert_eq!(verify_by_command(&home, &altered, terms, now).unwrap_err(), "bad_signature");
     }
 }
