@@ -38,7 +38,6 @@ pub(crate) enum Fault {
     /// An anchor or a list cannot be read.
     Federation,
     /// A write or the command of the export with this `path` failed.
-    #[expect(dead_code)]
     Export(String),
 }
 

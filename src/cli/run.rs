@@ -27,7 +27,7 @@ pub(super) struct Args {
     /// With --peer: where the read API listens [default: 127.0.0.1:8470]
     #[arg(long, value_name = "ADDRESS", requires = "peer")]
     listen: Option<SocketAddr>,
-    /// Refresh each peer once, publish and exit; exits 1 if a peer is then pending or expired, or discovery failed
+    /// Refresh each peer once, publish and exit; exits 1 if a peer is then pending or expired, or discovery or an export failed
     #[arg(long)]
     once: bool,
     #[arg(
@@ -140,7 +140,9 @@ async fn once(daemon: Daemon, mut signals: UnboundedReceiver<Signal>) -> anyhow:
     )?;
     // Members that could not be discovered are missing too, although no status says so.
     let undiscovered = services.view.faults().iter().any(|(fault, _)| *fault == Fault::Federation);
-    Ok(exit_code(!finished || (count(&[State::Pending, State::Expired]) == 0 && !undiscovered)))
+    let unexported = services.view.faults().iter().any(|(f, _)| matches!(f, Fault::Export(_)));
+    let complete = count(&[State::Pending, State::Expired]) == 0 && !undiscovered;
+    Ok(exit_code(!unexported && (!finished || complete)))
 }
 
 /// Shows nothing for a round that is over within a second.

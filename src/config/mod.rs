@@ -2,6 +2,7 @@
 //! is complete, and one that does not changes nothing.
 
 mod api;
+mod export;
 mod federation;
 mod http;
 mod identity;
@@ -22,6 +23,7 @@ use serde::{Deserialize, Serialize};
 use toml::Spanned;
 
 pub(crate) use api::Api;
+pub(crate) use export::{Export, Format};
 pub(crate) use federation::{Federation, FederationEntry};
 pub(crate) use http::Http;
 pub(crate) use identity::Identity;
@@ -61,6 +63,8 @@ pub(crate) struct Config {
         skip_serializing_if = "Vec::is_empty"
     )]
     pub(crate) peers: Vec<Arc<Peer>>,
+    #[serde(rename = "export", skip_serializing_if = "Vec::is_empty")]
+    pub(crate) exports: Vec<Arc<Export>>,
 }
 
 #[derive(Deserialize)]
@@ -82,6 +86,8 @@ struct MainFile {
     federation: Vec<Spanned<FederationEntry>>,
     #[serde(default)]
     peer: Vec<Spanned<PeerEntry>>,
+    #[serde(default)]
+    export: Vec<Spanned<Export>>,
 }
 
 #[derive(Deserialize)]
@@ -117,6 +123,7 @@ impl Config {
             registration: None,
             federations: Vec::new(),
             peers: Vec::new(),
+            exports: Vec::new(),
         };
         if config.publish_dir.starts_with(&config.state_dir)
             || config.state_dir.starts_with(&config.publish_dir)
@@ -127,6 +134,7 @@ impl Config {
         }
         config.webhooks = Webhook::load_all(file.webhook, origin, &config.http)?;
         config.registration = origin.section(file.registration, |r, _| r.load(origin, &config))?;
+        config.exports = Export::load_all(file.export, origin, &config)?;
         config.federations = federation::load_all(file.federation, origin, &config.http)?;
         let mut taken = Taken::default();
         config.add_peers(file.peer, origin, &mut taken)?;

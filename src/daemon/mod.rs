@@ -16,7 +16,7 @@ use crate::api::{self, admin};
 use crate::clock::Clock;
 use crate::config::Config;
 use crate::monitoring::webhook::Webhooks;
-use crate::publish::{Generations, Snapshots};
+use crate::publish::{Exports, Generations, Ledger, Snapshots};
 use crate::refresh::{Context, Engine, Roster, calendar};
 use crate::registration::{self, Opening, Registrar};
 use crate::store::Store;
@@ -28,6 +28,7 @@ pub struct Daemon {
     webhooks: Arc<Webhooks>,
     engine: JoinHandle<()>,
     snapshots: Arc<Snapshots>,
+    exports: Arc<Exports>,
     api_address: Option<SocketAddr>,
     registrar: Option<Arc<Registrar>>,
 }
@@ -72,20 +73,22 @@ impl Daemon {
             registrar.tend().await;
         }
         self.finish_round().await?;
+        self.exports.finish(false).await;
         self.snapshots.publish_if_due().await.map(drop).map_err(DaemonError)
     }
 
     /// Finishes what is under way, publishes it, and releases the folders.
     pub async fn stop(self) -> Result<(), DaemonError> {
         self.webhooks.close().await;
-        let Self { services, engine, snapshots, .. } = self;
+        let Self { services, engine, snapshots, exports, .. } = self;
         services.engine.stop();
         let engine = engine.await;
         services.stop.cancel();
         services.tasks.close();
         services.tasks.wait().await;
         admin::unbind(&services.config().state_dir);
-        snapshots.publish().await.map_err(DaemonError)?;
+        let (published, ()) = tokio::join!(snapshots.publish(), exports.finish(true));
+        published.map_err(DaemonError)?;
         Ok(engine.context("the scheduler failed")?)
     }
 
@@ -94,6 +97,7 @@ impl Daemon {
         let Config { state_dir, publish_dir, .. } = &*config;
         let (store, contents) = Store::open(state_dir)?;
         let generations = Generations::open(publish_dir)?;
+        let ledger = Ledger::open(state_dir)?;
         refuse_silent_fresh_start(state_dir, publish_dir, !contents.is_new())?;
         let api_listener = match mode {
             Mode::Serve => Some(api::serve::bind(config.api.listen, "[api] listen")?),
@@ -114,6 +118,7 @@ impl Daemon {
             Engine::start(roster, store, view.clone(), context.clone(), mode == Mode::Once)?;
         let snapshots = Arc::new(Snapshots::new(generations, view.clone(), clock));
         let services = Arc::new(Services::new(load, context, handle, view));
+        let exports = Arc::new(Exports::new(services.clone(), ledger));
 
         let webhooks = Webhooks::new(services.clone());
         let registrar = opening.map(|opening| opening.start(&services));
@@ -125,8 +130,11 @@ impl Daemon {
             services.tasks.spawn(webhooks.clone().follow());
             services.tasks.spawn(calendar::follow(services.clone()));
             crate::federation::start(&services);
+            // A consumer that is started after us finds its files.
+            exports.step().await;
+            services.tasks.spawn(exports.clone().follow());
         }
-        Ok(Self { services, webhooks, engine, snapshots, api_address, registrar })
+        Ok(Self { services, webhooks, engine, snapshots, exports, api_address, registrar })
     }
 
     /// Returns when no peer is due or being refreshed, and every result is stored and reported.

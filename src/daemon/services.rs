@@ -9,6 +9,7 @@ use tokio_util::task::TaskTracker;
 use crate::clock::Clock;
 use crate::config::{Config, ConfigError};
 use crate::refresh::{Context, Handle, Refusal};
+use crate::tracked::Tracked;
 use crate::view::{Fault, View};
 
 /// Reads the configuration, at the start and at each reload.
@@ -55,6 +56,12 @@ impl Services {
     /// Wakes after each reload that was accepted.
     pub fn reloads(&self) -> watch::Receiver<Arc<Context>> {
         self.context.subscribe()
+    }
+
+    /// The configuration and every peer, never from different sides of a reload.
+    pub async fn config_and_peers(&self) -> (Arc<Config>, Vec<Arc<Tracked>>) {
+        let _no_reload = self.load.lock().await;
+        (self.config(), self.view.all())
     }
 
     pub async fn reload(&self) -> Result<(), String> {

@@ -2,9 +2,11 @@
 //! a fault, and is retried.
 
 mod discovery;
+mod exports;
 mod generations;
 mod snapshot;
 
 pub(crate) use discovery::discovery_document;
+pub(crate) use exports::{Exports, Ledger};
 pub(crate) use generations::Generations;
 pub(crate) use snapshot::{Snapshots, deadline};

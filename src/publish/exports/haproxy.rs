@@ -1,0 +1,75 @@
+//! A `defaults` section whose rules verify bearer tokens, and a PEM file for each key.
+//!
+//! HAProxy compares hashes of `iss` and `kid`, and key files are named by thumbprint, so no text of
+//! a peer's stands in its configuration.
+
+use std::collections::BTreeMap;
+use std::fmt::Write;
+use std::path::Path;
+
+use super::content::Content;
+use super::pem;
+use crate::record::Record;
+use crate::trust::Algorithm::{self, *};
+use crate::trust::Digest;
+
+/// Those of ours that `jwt_verify` knows. Under HMAC it would take the key's path for the secret.
+const ALGORITHMS: [Algorithm; 9] = [Rs256, Rs384, Rs512, Ps256, Ps384, Ps512, Es256, Es384, Es512];
+
+/// The key files come first, so that the configuration at `path` never names one that is missing.
+pub(super) fn files(path: &str, records: impl Iterator<Item = Record>) -> Vec<(String, Content)> {
+    let folder = path.strip_suffix(".cfg").unwrap_or(path);
+    let (mut key_files, mut rules) = (BTreeMap::new(), String::new());
+    for record in records {
+        for key in record.jwks.keys() {
+            let suited = ALGORITHMS.into_iter().filter(|algorithm| key.suits(*algorithm));
+            let algorithms = suited.map(Algorithm::as_str).collect::<Vec<_>>().join(" ");
+            let Some(pem) = pem::of_key(&key).filter(|_| !algorithms.is_empty()) else { continue };
+            let key_file = format!("{folder}.keys/{}.pem", key.thumbprint());
+            let kid = key
+                .kid()
+                .map(|kid| format!(" {{ var(txn.metafresh_kid) -m str {} none }}", hash(kid)));
+            let _ = writeln!(
+                rules,
+                "    http-request set-var(txn.metafresh_peer) str({}) if {{ var(txn.metafresh_iss) -m str {} }}{} \
+                 {{ var(txn.metafresh_alg) -m str {algorithms} }} \
+                 {{ var(txn.metafresh_token),jwt_verify(txn.metafresh_alg,\"{key_file}\") -m int 1 }}",
+                record.name,
+                hash(&record.id),
+                kid.unwrap_or_default(),
+            );
+            key_files.insert(key_file, Content::Text(pem));
+        }
+    }
+    key_files
+        .into_iter()
+        .chain([(path.to_owned(), Content::Text(configuration(path, &rules)))])
+        .collect()
+}
+
+pub(super) fn configuration(path: &str, rules: &str) -> String {
+    let section = Path::new(path).file_stem().unwrap_or_default().display();
+    format!(
+        "\
+# Written by metafresh, which undoes any edit.
+# txn.metafresh_peer is set to the issuer's name if the bearer token is signed by it and is current.
+defaults {section}
+    mode http
+    http-request set-var(txn.metafresh_token) http_auth_bearer
+    http-request set-var(txn.metafresh_alg) var(txn.metafresh_token),jwt_header_query('$.alg')
+    http-request set-var(txn.metafresh_kid) str(none)
+    http-request set-var(txn.metafresh_kid) var(txn.metafresh_token),jwt_header_query('$.kid'),sha2(256),hex
+    http-request set-var(txn.metafresh_iss) var(txn.metafresh_token),jwt_payload_query('$.iss'),sha2(256),hex
+{rules}    http-request set-var(txn.metafresh_now) date
+    http-request unset-var(txn.metafresh_peer) unless {{ var(txn.metafresh_token),jwt_payload_query('$.exp','int'),sub(txn.metafresh_now) -m int gt 0 }}
+    http-request unset-var(txn.metafresh_peer) if {{ var(txn.metafresh_token),jwt_payload_query('$.nbf','int'),sub(txn.metafresh_now) -m int gt 60 }}
+
+# Without this, every later section that names no defaults would inherit those rules.
+defaults
+"
+    )
+}
+
+fn hash(text: &str) -> String {
+    Digest::of(text.as_bytes()).as_ref().iter().map(|byte| format!("{byte:02X}")).collect()
+}
