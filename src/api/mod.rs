@@ -6,6 +6,7 @@ mod events;
 mod health;
 mod metrics;
 mod mirror;
+mod openapi;
 mod page;
 mod peers;
 pub(crate) mod serve;
@@ -52,6 +53,7 @@ fn router(services: &Arc<Services>, bound: SocketAddr) -> Router {
         .route("/v1/peers/{peer}", get(peers::one))
         .merge(mirror::routes(services, bound))
         .route("/v1/events", events::route())
+        .route("/v1/openapi.json", get(openapi::description))
         .fallback(async || Problem::new(StatusCode::NOT_FOUND, "not_found", "no such route"))
         .layer(axum::middleware::from_fn_with_state(services.clone(), token::require))
         // Probes seldom can send a token, and these tell no more than that the daemon works.
