@@ -1,0 +1,11 @@
+//! Real programs consume the trusted set, each set up with the text of docs/consuming.md.
+
+mod apache;
+mod haproxy;
+mod libraries;
+mod readers;
+mod scenario;
+mod server;
+#[path = "../support/mod.rs"]
+mod support;
+mod units;
