@@ -212,3 +212,21 @@ fn blank_of_a_configured_peer_stays_after_we_forget_it() {
     case.restart_with("");
     case.assert_all_blank();
 }
+
+#[test]
+fn blank_of_a_peer_that_was_not_configured_is_deleted_after_thirty_days() {
+    let mut case = Exporting::start();
+    case.sim.stop();
+    let ledger = text(&case.sim, "state/exports.jsonl");
+    case.sim.home.write(
+        "state/exports.jsonl",
+        ledger.replace(r#""transient":false"#, r#""transient":true"#),
+    );
+    case.sim.start("");
+    case.sim.clock.advance(30 * 86_400 - 1);
+    case.restart_with("");
+    case.assert_own_files_blank();
+    case.sim.clock.advance(1);
+    case.restart_with("");
+    assert!(!case.sim.home.path("out/op.jwks").exists());
+}

@@ -76,15 +76,18 @@ fn every_route_answers_as_described_for_a_trusted_a_failing_and_an_unknown_peer(
     for (path, item) in description.0["paths"].as_object().unwrap() {
         let operation = &item["get"];
         // The stream itself has no end, so it is asked for in a way that it refuses.
-        let query = if path == "/v1/events" { "?after=soon" } else { "" };
+        let query = match path.as_str() {
+            "/v1/events" => "?after=soon",
+            "/page/peer.json" => "?peer={peer}",
+            _ => "",
+        };
         for peer in ["op", "down", "nobody"] {
-            let url = sim.api(&(path.replace("{peer}", peer) + query));
+            let url = sim.api(
+                &format!("{path}{query}").replace("{peer}", peer).replace("{file}", "main.js"),
+            );
             let answer = request(|client| client.get(&url).bearer_auth(&token));
             description.assert_describes(operation, &url, &answer);
-            assert!(
-                peer != "op" || answer.status == 200 || !query.is_empty() || url.contains('{'),
-                "{url}"
-            );
+            assert!(answer.status == 200 || peer != "op" || path == "/v1/events", "{url}");
             let refused = get(&url);
             description.assert_describes(operation, &url, &refused);
             assert_eq!(refused.status == 401, operation["security"].is_null(), "{url}");

@@ -43,8 +43,9 @@ impl Runner {
         self.due = Some(self.due.map_or(soon, |due| due.min(soon)));
     }
 
-    pub fn fault(&self) -> Option<&String> {
-        self.fault.as_ref()
+    /// Why the last run failed, and how many have in a row.
+    pub fn fault(&self) -> Option<(&String, u32)> {
+        self.fault.as_ref().map(|why| (why, self.failures))
     }
 
     pub fn gives_up(&self, export: &str) -> bool {

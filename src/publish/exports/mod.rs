@@ -52,7 +52,8 @@ struct State {
     failed_audits: u32,
     write_faults: BTreeMap<Name, String>,
     runners: BTreeMap<Name, Runner>,
-    shown_faults: BTreeSet<Name>,
+    /// Each with the number of failures in a row, since the metrics count every report.
+    shown_faults: BTreeMap<Name, (String, u32)>,
 }
 
 impl Exports {
@@ -65,7 +66,7 @@ impl Exports {
             audit_at: Instant::now(),
             failed_audits: 0,
             write_faults: BTreeMap::new(),
-            shown_faults: BTreeSet::new(),
+            shown_faults: BTreeMap::new(),
         };
         Self { services, state: Mutex::new(state) }
     }
@@ -184,11 +185,17 @@ impl State {
     fn show_faults(&mut self, services: &Services) {
         let commands =
             self.runners.iter().filter_map(|(name, runner)| Some((name, runner.fault()?)));
-        let faults: BTreeMap<&Name, &String> = commands.chain(&self.write_faults).collect();
-        let shown = faults.keys().map(|name| Name::clone(name)).collect();
-        for name in std::mem::replace(&mut self.shown_faults, shown).union(&self.shown_faults) {
-            let message = faults.get(name).map(|why| format!("export {name}: {why}"));
-            services.view.set_fault(Fault::Export(name.to_string()), message);
+        let writes = self.write_faults.iter().map(|(name, why)| (name, (why, self.failed_audits)));
+        let faults = commands.chain(writes).map(|(name, (why, failures))| {
+            (name.clone(), (format!("export {name}: {why}"), failures))
+        });
+        let before = std::mem::replace(&mut self.shown_faults, faults.collect());
+        for name in before.keys().chain(self.shown_faults.keys()).collect::<BTreeSet<_>>() {
+            let fault = self.shown_faults.get(name);
+            if fault != before.get(name) {
+                let message = fault.map(|(message, _)| message.clone());
+                services.view.set_fault(Fault::Export(name.to_string()), message);
+            }
         }
     }
 }
