@@ -17,7 +17,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;
 
-use tokio::sync::Mutex;
+use tokio::sync::{Mutex, watch};
 use tokio::time::Instant;
 
 use hook::Runner;
@@ -25,6 +25,7 @@ pub(crate) use ledger::Ledger;
 use plan::Planner;
 use writer::{Report, Writer};
 
+use crate::clock::Millis;
 use crate::config::Config;
 use crate::daemon::Services;
 use crate::disk;
@@ -48,6 +49,9 @@ struct State {
     /// Shared with the thread of each pass, while `State` is locked.
     work: Arc<parking_lot::Mutex<(Planner, Writer)>>,
     config: Option<Arc<Config>>,
+    commits: watch::Receiver<()>,
+    /// When a renewal that was put off must be written.
+    renewal_due: Option<Millis>,
     audit_at: Instant,
     failed_audits: u32,
     write_faults: BTreeMap<Name, String>,
@@ -63,6 +67,8 @@ impl Exports {
             runners: owed.map(|(name, _)| (name.clone(), Runner::owed())).collect(),
             work: Arc::new((Planner::default(), Writer::new(ledger)).into()),
             config: None,
+            commits: services.view.subscribe(),
+            renewal_due: None,
             audit_at: Instant::now(),
             failed_audits: 0,
             write_faults: BTreeMap::new(),
@@ -121,9 +127,12 @@ impl State {
         let is_current =
             |config: &Arc<Config>| self.config.as_ref().is_some_and(|old| Arc::ptr_eq(old, config));
         let (audit_due, running) = (Instant::now() >= self.audit_at, services.config());
-        if running.exports.is_empty() && is_current(&running) && !audit_due {
+        let has_news = self.commits.has_changed().unwrap_or(true)
+            || self.renewal_due.is_some_and(|due| renewals || due <= services.clock.millis());
+        if is_current(&running) && !audit_due && (running.exports.is_empty() || !has_news) {
             return;
         }
+        self.commits.mark_unchanged();
         let (config, mut peers) = services.config_and_peers().await;
         let reloaded = !is_current(&config);
         let audit = reloaded || audit_due;
@@ -151,6 +160,7 @@ impl State {
                 config.exports.iter().map(|export| (export.path.clone(), error.to_string()));
             Report { changed: BTreeSet::new(), failed: failed.collect() }
         });
+        self.renewal_due = self.work.lock().0.next_due();
         for name in changed {
             self.runners.entry(name).or_insert_with(Runner::owed).note_change();
         }

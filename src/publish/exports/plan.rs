@@ -63,6 +63,10 @@ impl Planner {
         plan
     }
 
+    pub fn next_due(&self) -> Option<Millis> {
+        self.due.values().copied().min()
+    }
+
     /// With `renewals`, also plans those that could wait.
     pub fn changes(
         &mut self,
