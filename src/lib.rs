@@ -51,6 +51,8 @@ mod refresh;
 #[cfg(feature = "daemon")]
 mod registration;
 #[cfg(feature = "daemon")]
+mod sled_faults;
+#[cfg(feature = "daemon")]
 mod sockets;
 #[cfg(feature = "daemon")]
 mod status;

@@ -6,13 +6,14 @@ use std::io;
 use std::os::unix::fs::{PermissionsExt, symlink};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use crate::disk;
 use crate::tracked::{Tracked, fingerprint};
 use crate::trust::{Digest, UnixTime};
+use crate::{disk, sled_faults};
 
 const FORMAT: &str = "1";
 const LINK: &str = "trusted.sled";
@@ -35,6 +36,8 @@ pub(crate) enum PublishError {
 
 pub(crate) struct Generations {
     folder: PathBuf,
+    /// The size of the last draft, if that had to be abandoned, or else zero.
+    abandoned_at: AtomicU64,
     _lock: File,
 }
 
@@ -51,6 +54,7 @@ impl Generations {
         let lock = disk::lock(&folder.join(".lock")).map_err(fail)?;
         Ok(Self {
             folder: folder.to_owned(),
+            abandoned_at: AtomicU64::new(0),
             _lock: lock.ok_or_else(|| PublishError::InUse(folder.to_owned()))?,
         })
     }
@@ -69,7 +73,8 @@ impl Generations {
         let published = self.prune().and_then(|serials| {
             let serial = serials.last().copied().max(linked_serial(&self.folder)).unwrap_or(0) + 1;
             let draft = self.folder.join(GENERATIONS).join(format!(".new-{serial}"));
-            write(&draft, peers, serial, now).inspect_err(|_| _ = fs::remove_dir_all(&draft))?;
+            self.write(&draft, |database| fill(database, peers, serial, now))
+                .inspect_err(|_| _ = sled_faults::delete(&draft))?;
             self.link(&draft, serial)?;
             let summary = serde_json::to_vec(&Summary { serial, records })?;
             fs::write(self.folder.join(SUMMARY), summary)?;
@@ -109,6 +114,29 @@ impl Generations {
         Ok(serials)
     }
 
+    fn write(
+        &self,
+        draft: &Path,
+        fill: impl FnOnce(&sled::Db) -> sled::Result<()>,
+    ) -> io::Result<()> {
+        if let size @ 1.. = self.abandoned_at.load(Ordering::Relaxed) {
+            sled_faults::check_room(&self.folder.join(GENERATIONS), size)?;
+            self.abandoned_at.store(0, Ordering::Relaxed);
+        }
+        let config =
+            sled::Config::new().path(draft).cache_capacity(CACHE_BYTES).flush_every_ms(None);
+        let database = config.open().map_err(sled_faults::original)?;
+        match sled_faults::write(database, fill).map(drop) {
+            Ok(()) => seal(draft),
+            Err(failure) => {
+                if failure.abandoned {
+                    self.abandoned_at.store(sled_faults::delete(draft).max(1), Ordering::Relaxed);
+                }
+                Err(failure.cause)
+            }
+        }
+    }
+
     fn link(&self, draft: &Path, serial: u64) -> io::Result<()> {
         let target = Path::new(GENERATIONS).join(serial.to_string());
         fs::rename(draft, self.folder.join(&target))?;
@@ -121,30 +149,31 @@ impl Generations {
     }
 }
 
-fn write(draft: &Path, peers: &[Arc<Tracked>], serial: u64, now: UnixTime) -> io::Result<()> {
-    {
-        let database = sled::Config::new()
-            .path(draft)
-            .cache_capacity(CACHE_BYTES)
-            .flush_every_ms(None)
-            .open()?;
-        let (trusted, meta) = (database.open_tree("trusted")?, database.open_tree("meta")?);
-        let (mut count, mut json) = (0, Vec::new());
-        for record in peers.iter().filter_map(|tracked| tracked.record(now)) {
-            json.clear();
-            serde_json::to_writer(&mut json, &record)?;
-            trusted.insert(record.id, json.as_slice())?;
-            count += 1;
-        }
-        for (key, value) in [
-            ("format", FORMAT.to_owned()),
-            ("serial", serial.to_string()),
-            ("count", count.to_string()),
-        ] {
-            meta.insert(key, value.as_bytes())?;
-        }
-        database.flush()?;
+fn fill(
+    database: &sled::Db,
+    peers: &[Arc<Tracked>],
+    serial: u64,
+    now: UnixTime,
+) -> sled::Result<()> {
+    let (trusted, meta) = (database.open_tree("trusted")?, database.open_tree("meta")?);
+    let (mut count, mut json) = (0, Vec::new());
+    for record in peers.iter().filter_map(|tracked| tracked.record(now)) {
+        json.clear();
+        serde_json::to_writer(&mut json, &record).map_err(io::Error::from)?;
+        trusted.insert(record.id, json.as_slice())?;
+        count += 1;
     }
+    for (key, value) in [
+        ("format", FORMAT.to_owned()),
+        ("serial", serial.to_string()),
+        ("count", count.to_string()),
+    ] {
+        meta.insert(key, value.as_bytes())?;
+    }
+    Ok(())
+}
+
+fn seal(draft: &Path) -> io::Result<()> {
     disk::await_sled_close(draft);
     disk::walk(draft, &mut |path, is_folder| {
         fs::set_permissions(path, Permissions::from_mode(if is_folder { 0o755 } else { 0o644 }))?;

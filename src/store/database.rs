@@ -9,7 +9,7 @@ use std::path::{Path, PathBuf};
 
 use super::checksum::{self, Checksum};
 use super::{Contents, StoreError};
-use crate::disk;
+use crate::{disk, sled_faults};
 
 pub(super) const DATABASE: &str = "private.sled";
 /// Holds the last serial committed. sled drops a damaged end of its log without a word.
@@ -40,7 +40,7 @@ impl Database {
         let damaged = |why: String| StoreError::Damaged { path: folder.to_owned(), why };
         let unopened =
             |cause| StoreError::Io { action: "open the state in", path: folder.to_owned(), cause };
-        disk::await_sled_close(&folder.join(DATABASE));
+        sled_faults::release(&folder.join(DATABASE)).map_err(unopened)?;
         remove_unfinished_indexes(&folder.join(DATABASE)).map_err(unopened)?;
         // sled asserts much of what it reads.
         match catch_unwind(std::panic::AssertUnwindSafe(|| config.open())) {
@@ -50,7 +50,7 @@ impl Database {
                 synced: HashSet::new(),
                 checksum: Checksum::default(),
             }),
-            Ok(Err(error)) => Err(match original(error) {
+            Ok(Err(error)) => Err(match sled_faults::original(error) {
                 cause if means_damage(&cause) => damaged(cause.to_string()),
                 cause => unopened(cause),
             }),
@@ -140,10 +140,10 @@ impl Database {
 
     /// Applies all of `writes` or none, and returns when they would survive a power cut.
     pub fn write(
-        &mut self,
+        mut self,
         writes: Vec<(String, Option<Vec<u8>>)>,
         serial: u64,
-    ) -> Result<(), StoreError> {
+    ) -> Result<Self, StoreError> {
         let mut batch = sled::Batch::default();
         for (key, value) in writes {
             self.checksum.note(&key, value.as_deref());
@@ -155,11 +155,13 @@ impl Database {
         if let Some(total) = self.checksum.encoded() {
             batch.insert(checksum::KEY, total);
         }
-        let written =
-            self.sled.apply_batch(batch).and_then(|()| self.sled.flush()).map_err(original);
-        written.and_then(|_| self.sync()).and_then(|()| self.witness(serial)).map_err(|cause| {
-            StoreError::Io { action: "write the state in", path: self.folder.clone(), cause }
-        })
+        let path = self.folder.clone();
+        let fail =
+            |cause| StoreError::Io { action: "write the state in", path: path.clone(), cause };
+        self.sled = sled_faults::write(self.sled, |sled| sled_faults::apply_whole(sled, batch))
+            .map_err(|failure| fail(failure.cause))?;
+        self.sync().and_then(|()| self.witness(serial)).map_err(fail)?;
+        Ok(self)
     }
 
     /// On Linux sled's flush neither empties the drive's cache nor covers its files of large values.
@@ -207,23 +209,8 @@ fn remove_unfinished_indexes(database: &Path) -> io::Result<()> {
     Ok(())
 }
 
-/// sled hands on a failure of its own threads as the `Debug` text of the system's error.
-fn original(error: sled::Error) -> io::Error {
-    let error = io::Error::from(error);
-    let text = error.to_string();
-    let code = text.split_once("Os { code: ").and_then(|(_, rest)| rest.split(',').next());
-    code.and_then(|code| code.parse().ok()).map_or(error, io::Error::from_raw_os_error)
-}
-
 /// As opposed to a disk that fails or a lock that is held, which pass.
 fn means_damage(error: &io::Error) -> bool {
     error.kind() == io::ErrorKind::NotFound
         || (error.raw_os_error().is_none() && !error.to_string().contains("could not acquire lock"))
-}
-
-#[test]
-fn full_disk_that_one_of_sleds_threads_met_is_named_and_is_no_damage() {
-    let full = || io::Error::from(rustix::io::Errno::NOSPC);
-    let error = original(sled::Error::Io(full()).clone().clone());
-    assert_eq!((error.to_string(), means_damage(&error)), (full().to_string(), false));
 }

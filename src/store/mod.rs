@@ -125,7 +125,7 @@ impl Store {
     }
 
     pub fn commit(&mut self, group: &Group) -> Result<(), StoreError> {
-        let mut database = self.take_database()?;
+        let database = self.take_database()?;
         let mut writes = Writes::default();
         let mut peers = self.on_disk.len();
         let mut stored = Vec::new();
@@ -156,9 +156,7 @@ impl Store {
         }
         writes.put("format".to_owned(), &FORMAT);
         writes.put("ledger".to_owned(), &Ledger { serial: self.serial + 1, peers });
-        database.write(writes.0, self.serial + 1)?;
-
-        self.database = Some(database);
+        self.database = Some(database.write(writes.0, self.serial + 1)?);
         self.serial += 1;
         for (id, is_new) in stored {
             _ = if is_new { self.on_disk.insert(id.clone()) } else { self.on_disk.remove(id) };

@@ -41,7 +41,9 @@ fn disk_that_fills_in_the_middle_of_any_write_loses_nothing() {
     churn.await_news(&daemon);
     for _ in 0..scale(3, 50) {
         let size = fs::metadata(churn.home.path("state/private.sled/db")).unwrap().len();
-        limit_files(daemon.pid(), Some(random.u64(..size.min(1 << 20))));
+        // The lower limit also cuts short the files in which sled keeps large values.
+        let most = if random.bool() { 140_000 } else { size.min(1 << 20) };
+        limit_files(daemon.pid(), Some(random.u64(..most)));
         await_store_fault(&daemon);
         churn.observe(&daemon);
         assert_eq!(churn.observe_snapshot().len(), 20);
