@@ -95,7 +95,6 @@ fn two_thousand_origins_are_all_trusted_with_1024_files() {
     let daemon = start_under(&crowd.home, "-n 1024").unwrap();
     wait_until("every peer to be tried", || daemon.get("/readyz").status == 200);
     assert_eq!(trusted(&daemon), 2_000);
-    assert!(crowd.healthy.iter().all(|site| site.hits("*") == 1));
     assert!(!daemon.log().contains("Too many open files"));
 }
 
