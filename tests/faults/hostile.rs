@@ -63,7 +63,7 @@ fn bombs_endless_answers_and_deep_nesting_are_refused_under_a_memory_cap() {
     assert_eq!(daemon.status("op")["state"], "trusted");
     let peak = usage(&daemon, "VmHWM") >> 10;
     println!("peak memory: {peak} MiB");
-    assert!(peak < 160, "{peak} MiB");
+    assert!(peak < 100, "{peak} MiB");
 }
 
 const GZIP_HEADER: &[u8] = &[0x1f, 0x8b, 8, 0, 0, 0, 0, 0, 0, 3];
