@@ -25,8 +25,8 @@ const ASIDE: &str = "federation/aside/";
 const LINGER_SECONDS: i64 = 86_400;
 /// So many new members keep the engine from its timers for some milliseconds.
 const ENROLLED_AT_ONCE: usize = 2_000;
-/// These run beside the engine's attempts, out of its reserve of sockets.
-const RECHECKS_AT_ONCE: usize = 16;
+/// These run beside the engine's attempts, so they must fit in the reserve of open files.
+const RECHECKS_AT_ONCE: usize = 8;
 
 #[derive(Default)]
 pub(super) struct Discovery {
@@ -34,6 +34,7 @@ pub(super) struct Discovery {
     state: tokio::sync::Mutex<Passes>,
     /// Listed entities that the operator did not ask for, and when each is looked at again.
     aside: Mutex<HashMap<String, Millis>>,
+    rechecking: tokio::sync::Mutex<()>,
     /// How many passes were asked for, and one more than how many of those are done.
     asked: AtomicU64,
     done: AtomicU64,
@@ -68,11 +69,10 @@ impl Discovery {
         Some(self.done.load(SeqCst)).filter(|done| *done > self.asked.load(SeqCst))
     }
 
-    pub fn set_aside(&self, id: String, roster: &mut Roster) {
-        let Some(timing) = roster.get(&id).map(|tracked| tracked.peer.timing) else { return };
-        roster.dismiss(&id);
+    pub fn set_aside(&self, Peer { id, timing, .. }: &Peer, roster: &mut Roster) {
+        roster.dismiss(id);
         roster.keep(format!("{ASIDE}{id}"), &true);
-        self.aside.lock().insert(id, after(roster.now() * 1000, timing.max_interval));
+        self.aside.lock().insert(id.clone(), after(roster.now() * 1000, timing.max_interval));
     }
 
     /// Returns whether `id` had been set aside.
@@ -125,7 +125,39 @@ impl Discovery {
         self.done.store(asked + 1, SeqCst);
         let latest = after(context.clock.millis(), refresh.timing().max_interval);
         passes.next_at = passes.lists.iter().filter_map(Lists::next_due).fold(latest, Millis::min);
-        self.recheck_aside(services, context).await
+        Ok(())
+    }
+
+    /// An entity may gain a type or a trust mark. It is tracked again only once it has.
+    pub async fn recheck_aside(
+        &self,
+        services: &Services,
+        context: &Arc<Context>,
+    ) -> Result<(), Refusal> {
+        let _only_one = self.rechecking.lock().await;
+        let now = context.clock.millis();
+        let next_at = after(now, context.config.refresh.timing().max_interval);
+        let mut due = Vec::new();
+        for (id, at) in self.aside.lock().iter_mut().filter(|(_, at)| **at <= now || **at > next_at)
+        {
+            *at = next_at;
+            due.push(id.clone());
+        }
+        let checks = stream::iter(due).map(|id| async move {
+            let tracked = Tracked::new(peer_for(&id, &context.config)?);
+            member::is_wanted(context, &tracked).await.then_some(id)
+        });
+        let wanted: Vec<Option<String>> = checks.buffer_unordered(RECHECKS_AT_ONCE).collect().await;
+        if wanted.iter().all(Option::is_none) {
+            return Ok(());
+        }
+        change(services, context, move |context, roster| {
+            for id in wanted.iter().flatten() {
+                context.resolver.discovery.take_back(id, roster);
+                context.resolver.discovery.ask_for_pass();
+            }
+        })
+        .await
     }
 
     /// Returns what is wrong if there is no room for some.
@@ -182,34 +214,6 @@ impl Discovery {
                 }
             }
             aside.iter().for_each(|id| _ = context.resolver.discovery.take_back(id, roster));
-        })
-        .await
-    }
-
-    /// An entity may gain a type or a trust mark. It is tracked again only once it has.
-    async fn recheck_aside(
-        &self,
-        services: &Services,
-        context: &Arc<Context>,
-    ) -> Result<(), Refusal> {
-        let now = context.clock.millis();
-        let next_at = after(now, context.config.refresh.timing().max_interval);
-        let mut due = Vec::new();
-        for (id, at) in self.aside.lock().iter_mut().filter(|(_, at)| **at <= now || **at > next_at)
-        {
-            *at = next_at;
-            due.push(id.clone());
-        }
-        let checks = stream::iter(due).map(|id| async move {
-            let tracked = Tracked::new(peer_for(&id, &context.config)?);
-            member::is_wanted(context, &tracked).await.then_some(id)
-        });
-        let wanted: Vec<Option<String>> = checks.buffer_unordered(RECHECKS_AT_ONCE).collect().await;
-        change(services, context, move |context, roster| {
-            for id in wanted.iter().flatten() {
-                context.resolver.discovery.take_back(id, roster);
-                context.resolver.discovery.ask_for_pass();
-            }
         })
         .await
     }

@@ -12,17 +12,18 @@ use crate::view::Fault;
 
 const TICK: Millis = 1_000;
 /// Enough that a few superiors that hang do not hold up the rest.
-const RENEWALS_AT_ONCE: usize = 16;
+const RENEWALS_AT_ONCE: usize = 8;
 
 #[derive(Clone, Copy)]
 enum Duty {
     Renew,
     Discover,
+    Recheck,
 }
 
-/// Each duty has a task of its own, so that a slow list does not delay a withdrawal.
+/// Each duty has a task of its own, so that one that meets slow servers delays no other.
 pub(crate) fn start(services: &Arc<Services>) {
-    for duty in [Duty::Renew, Duty::Discover] {
+    for duty in [Duty::Renew, Duty::Discover, Duty::Recheck] {
         let following = follow(services.clone(), duty);
         services.tasks.spawn(services.stop.clone().run_until_cancelled_owned(following));
     }
@@ -37,6 +38,7 @@ pub(crate) async fn finish_round(services: &Services) -> Result<(), Refusal> {
         }
         context.resolver.discovery.catch_up(services, &context).await?;
         let pass = context.resolver.discovery.finished_pass();
+        context.resolver.discovery.recheck_aside(services, &context).await?;
         services.engine.idle().await?;
         renew(services, &context).await?;
         services.engine.idle().await?;
@@ -71,6 +73,7 @@ async fn repeat(services: &Services, context: &Arc<Context>, duty: Duty) {
                 renew(services, context).await
             }
             Duty::Discover => context.resolver.discovery.catch_up(services, context).await,
+            Duty::Recheck => context.resolver.discovery.recheck_aside(services, context).await,
         };
         context.clock.nap_until(context.clock.millis() + TICK).await;
     }

@@ -5,7 +5,8 @@ use std::collections::{BTreeMap, BTreeSet, HashSet};
 use futures_util::{StreamExt, stream};
 
 use super::download::{Miss, request};
-use super::walk::{Walk, Weight};
+use super::findings::Weight;
+use super::walk::Walk;
 use crate::clock::{Millis, after};
 use crate::config::Federation;
 use crate::fetch::Request;

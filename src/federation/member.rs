@@ -4,7 +4,8 @@ use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::sync::Arc;
 
 use super::download::Served;
-use super::walk::{Found, Member, Trouble, Walk, combine};
+use super::findings::{Found, Trouble, combine};
+use super::walk::{Member, Walk};
 use super::{is_discovered, report_of};
 use crate::fetch::STEP;
 use crate::refresh::{Accepted, Context, Failure, Outcome};
@@ -17,14 +18,12 @@ use crate::trust::{self, AwaitingKeys, Case, Digest, Rejection, Verdict, Verifie
 pub(crate) async fn attempt(context: &Context, tracked: &Tracked) -> Outcome {
     let mut resolution = Resolution::new(context, tracked);
     let outcome = resolution.run().await;
-    if resolution.is_wanted == Some(false) && is_discovered(tracked) {
-        context.resolver.unwanted.lock().push(tracked.peer.id.clone());
-    }
     if outcome.as_ref().is_err_and(|failure| failure.withdraws) && !tracked.progress().withdrawn {
         // If it is an intermediate, those below it need not wait to find out.
         context.resolver.shared.doubt(|subject| subject == tracked.peer.id);
     }
     outcome
+        .map_err(|failure| Failure { is_unwanted: resolution.is_wanted == Some(false), ..failure })
 }
 
 /// Whether an entity has become one that the operator asked for.

@@ -7,6 +7,7 @@
 
 mod discovery;
 mod download;
+mod findings;
 mod follow;
 mod grounds;
 mod ledger;
@@ -16,8 +17,6 @@ mod shared;
 mod walk;
 
 use std::sync::atomic::{AtomicBool, Ordering};
-
-use parking_lot::Mutex;
 
 pub(crate) use follow::{finish_round, start};
 pub(crate) use grounds::apply_settings;
@@ -38,8 +37,6 @@ pub(crate) struct Resolver {
     shared: shared::Shared,
     ledger: ledger::Ledger,
     discovery: discovery::Discovery,
-    /// Discovered entities that turned out not to be what the operator asked for.
-    unwanted: Mutex<Vec<String>>,
     /// Held while the shared statements are being renewed.
     renewing: tokio::sync::Mutex<()>,
     /// Set once other settings have taken over, after which it may change nothing.
@@ -70,15 +67,17 @@ impl Resolver {
             return;
         }
         self.ledger.store(roster);
-        for id in std::mem::take(&mut *self.unwanted.lock()) {
-            let is_idle = |tracked: &Tracked| {
-                is_discovered(tracked) && tracked.state(roster.now()) != State::Trusted
-            };
-            if roster.get(&id).is_some_and(|tracked| is_idle(tracked)) {
-                self.discovery.set_aside(id, roster);
-            }
-        }
         judge_again_under(&self.shared.take_changed(), roster);
+    }
+
+    /// Stops tracking an entity that the operator did not ask for, unless it is configured or still
+    /// has a record. Returns whether it did: that is no failure, and is not reported as one.
+    pub fn set_aside(&self, tracked: &Tracked, roster: &mut Roster) -> bool {
+        let may_go = is_discovered(tracked) && tracked.state(roster.now()) != State::Trusted;
+        if may_go {
+            self.discovery.set_aside(&tracked.peer, roster);
+        }
+        may_go
     }
 
     /// Has every shared statement fetched again before its next use.

@@ -5,22 +5,22 @@
 
 use std::collections::HashMap;
 use std::sync::Arc;
-use std::time::Duration;
 
 use futures_util::future::BoxFuture;
 use tokio::time::{Instant, timeout_at};
 use url::Url;
 
 use super::download::{Answer, Miss, Served, request};
+use super::findings::{Found, Gathered, Offer, Path, Trouble, Weight, combine};
 use super::ledger::Rank;
 use super::shared::Place;
 use crate::config::Federation;
 use crate::refresh::Context;
 use crate::text::Quoted;
 use crate::trust::federation::{
-    Chain, Failure, MAX_HINTS, MAX_INTERMEDIATES, STATEMENT_MEDIA_TYPE, claimed_hints,
+    Chain, MAX_HINTS, MAX_INTERMEDIATES, STATEMENT_MEDIA_TYPE, claimed_hints,
 };
-use crate::trust::{Digest, Learned, Rejection, Timing, address};
+use crate::trust::{Learned, Rejection, Timing, address};
 
 /// The most hints, each leading to an anchor by way of one more intermediate, and then some.
 /// Shared statements count too, so this bounds the work as well as the requests.
@@ -55,53 +55,6 @@ pub(super) struct Member<'a> {
     pub rests_on: HashMap<String, String>,
     /// What was fetched for it alone, so that nothing is asked for twice.
     pub answers: HashMap<(Url, &'static str), Answer>,
-}
-
-/// A valid chain, and a hash of every statement behind it.
-#[derive(Clone)]
-pub(super) struct Path {
-    pub chain: Arc<Chain>,
-    pub evidence: Digest,
-}
-
-/// What a walk came to for one entity.
-#[derive(Default)]
-pub(super) struct Found {
-    pub paths: Vec<Path>,
-    /// The most telling of the failures.
-    pub trouble: Option<Trouble>,
-    /// Whether a path that once held is out of reach, rather than denied.
-    pub has_outage: bool,
-}
-
-#[derive(Clone)]
-pub(super) struct Trouble {
-    pub failure: Failure,
-    pub retry_after: Option<Duration>,
-    pub weight: Weight,
-}
-
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) enum Weight {
-    /// The hint leads to no configured anchor, which is no fault.
-    DeadEnd,
-    /// The superior answered `not_found`.
-    Denied,
-    Failed,
-}
-
-/// An entity's configuration and the statements about it, not yet verified.
-pub(super) struct Gathered {
-    pub own: Result<(Place, Arc<Served>), Trouble>,
-    offers: Vec<Offer>,
-    found: Found,
-    is_shared: bool,
-}
-
-struct Offer {
-    place: Place,
-    served: Arc<Served>,
-    above: Vec<Path>,
 }
 
 impl<'a> Walk<'a> {
@@ -353,60 +306,4 @@ impl<'a> Walk<'a> {
         }
         timeout_at(self.deadline, step).await.map_err(|_| late())
     }
-}
-
-impl Gathered {
-    /// A hash of all that [`Walk::link`] would judge, if there is anything.
-    pub fn evidence(&self) -> Option<Digest> {
-        let (_, own) = self.own.as_ref().ok().filter(|_| !self.is_shared)?;
-        let offers = self.offers.iter().map(|offer| {
-            combine(offer.above.iter().map(|path| path.evidence).chain([offer.served.digest]))
-        });
-        // The order in which superiors are asked depends on the record that is held.
-        let mut parts: Vec<Digest> = offers.chain([own.digest]).collect();
-        parts.sort_by(|a, b| a.as_ref().cmp(b.as_ref()));
-        Some(combine(parts))
-    }
-}
-
-impl Found {
-    fn note(&mut self, trouble: Option<Trouble>) {
-        let weight = |trouble: &Option<Trouble>| trouble.as_ref().map(|trouble| trouble.weight);
-        if weight(&trouble) > weight(&self.trouble) {
-            self.trouble = trouble;
-        }
-    }
-}
-
-impl Trouble {
-    /// Adds the link below, which was never reached.
-    pub fn over(self, issuer: &str, subject: &str) -> Self {
-        Self { failure: self.failure.over(issuer, subject), ..self }
-    }
-
-    fn of(issuer: &str, subject: &str, miss: Miss) -> Self {
-        Self {
-            retry_after: miss.retry_after,
-            ..Failure::unread(issuer, subject, miss.rejection).into()
-        }
-    }
-
-    fn dead_end(issuer: &str, subject: &str, why: String) -> Self {
-        Self {
-            weight: Weight::DeadEnd,
-            ..Self::of(issuer, subject, Rejection::NoChain(why).into())
-        }
-    }
-}
-
-impl From<Failure> for Trouble {
-    fn from(failure: Failure) -> Self {
-        Self { failure, retry_after: None, weight: Weight::Failed }
-    }
-}
-
-pub(super) fn combine(parts: impl IntoIterator<Item = Digest>) -> Digest {
-    let mut bytes = Vec::new();
-    parts.into_iter().for_each(|part| bytes.extend_from_slice(part.as_ref()));
-    Digest::of(&bytes)
 }

@@ -42,6 +42,8 @@ pub(crate) struct Failure {
     pub retry_after: Option<Duration>,
     /// The peer, or its superior, says that it is no longer to be trusted.
     pub withdraws: bool,
+    /// A federation entity lacks the types or the trust marks that the operator asked for.
+    pub is_unwanted: bool,
     /// The federation superior whose failure this is.
     pub cause: Option<Box<str>>,
     /// A federation member's chain, as far as it was followed.
@@ -52,7 +54,14 @@ pub(crate) type Outcome = Result<Accepted, Failure>;
 
 impl From<Rejection> for Failure {
     fn from(rejection: Rejection) -> Self {
-        Self { rejection, retry_after: None, withdraws: false, cause: None, chain: None }
+        Self {
+            rejection,
+            retry_after: None,
+            withdraws: false,
+            is_unwanted: false,
+            cause: None,
+            chain: None,
+        }
     }
 }
 

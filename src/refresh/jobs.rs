@@ -227,17 +227,21 @@ impl Engine {
         if let Err(failure) = &outcome {
             tracing::debug!(peer = before.peer.name, code = %failure.rejection.code(), "{}", failure.rejection);
         }
+        let is_unwanted = outcome.as_ref().is_err_and(|failure| failure.is_unwanted);
+        let (before, resolver) = (Tracked::clone(before), self.context.resolver.clone());
         let now = self.roster.now;
-        let rejection = outcome.as_ref().err().map(|failure| failure.rejection.code());
-        self.view.meters.refreshed(rejection, crate::clock::between(started, now));
-        let mut after = Tracked::clone(before).with_outcome(outcome, started.min(now), now);
-        after.memory.progress.slow = slow;
-        self.roster.put(after);
+        if !(is_unwanted && resolver.set_aside(&before, &mut self.roster)) {
+            let rejection = outcome.as_ref().err().map(|failure| failure.rejection.code());
+            self.view.meters.refreshed(rejection, crate::clock::between(started, now));
+            let mut after = before.with_outcome(outcome, started.min(now), now);
+            after.memory.progress.slow = slow;
+            self.roster.put(after);
+        }
         for waiter in waiters {
             let result = self.roster.named(&id);
             self.reply_once_stored(waiter, result);
         }
-        self.context.resolver.store(&mut self.roster);
+        resolver.store(&mut self.roster);
         late_waiters.retain(|waiter| !waiter.is_closed());
         if !late_waiters.is_empty() {
             self.enqueue(id, late_waiters, Join::Current);

@@ -40,8 +40,12 @@ impl Roster {
     }
 
     /// Tracks a peer that nobody vouches for yet, whatever record was kept from an earlier time.
+    /// It does not take the place of a removed peer whose learned keys are being kept.
     pub fn track_afresh(&mut self, peer: Arc<Peer>) {
-        self.removed.get_mut(peer.id.as_str()).into_iter().for_each(drop_record);
+        match self.removed.get_mut(peer.id.as_str()) {
+            Some(removed) if removed.knowledge.learned.signers.is_some() => return,
+            removed => removed.into_iter().for_each(drop_record),
+        }
         self.track(peer);
     }
 

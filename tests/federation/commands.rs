@@ -5,19 +5,6 @@ use serde_json::{Value, json};
 use crate::support::*;
 use crate::world::*;
 
-/// A federation that is valid by the system's clock, for commands that have no other.
-fn current() -> World {
-    let world = World::staged();
-    let stretch =
-        |claims: &mut Value| (claims["iat"], claims["exp"]) = (json!(0), json!(1u64 << 36));
-    for name in ["ta", "im", "op"] {
-        world.edit(name, |entity| {
-            entity.vouches.values_mut().chain([&mut entity.claims]).for_each(stretch)
-        });
-    }
-    world
-}
-
 fn write_chain(world: &World) {
     let chain = [
         world.configuration("op"),
@@ -97,7 +84,7 @@ fn verify_judges_a_chain_at_the_given_time() {
 
 #[test]
 fn verify_takes_the_keys_of_the_configured_federation_that_the_chain_ends_at() {
-    let world = current();
+    let world = World::current();
     write_chain(&world);
     assert_has(world.home.cli(&["verify", "chain.json"]).failure(), "add --chain");
     assert_has(world.home.cli(&["verify", "--chain", "chain.json"]).failure(), "--key-file");
@@ -123,7 +110,7 @@ fn verify_admits_http_identifiers_only_when_told_to() {
 
 #[test]
 fn fetch_resolves_a_member_up_to_an_anchor_that_is_named_or_configured() {
-    let world = current();
+    let world = World::current();
     let (op, ta) = (world.id("op"), world.id("ta"));
     let line = ["fetch", &op, "--anchor", &ta, "--key-file", "ta.jwks"];
     assert_has(world.home.cli(&line).success(), "4. verified");
@@ -139,7 +126,7 @@ fn fetch_resolves_a_member_up_to_an_anchor_that_is_named_or_configured() {
 
 #[test]
 fn one_round_discovers_the_whole_federation() {
-    let world = current();
+    let world = World::current();
     world.home.configure(&world.config("discover = true", &[]));
     assert_has(world.home.cli(&["run", "--once"]).success(), "2 of 2 peers trusted");
     assert!(world.home.published().contains_key(&world.id("op")));
@@ -147,8 +134,22 @@ fn one_round_discovers_the_whole_federation() {
 
 #[test]
 fn one_round_fails_when_discovery_does() {
-    let world = current();
+    let world = World::current();
     world.fail("ta", "list");
     world.home.configure(&world.config("discover = true", &[]));
     assert_has(world.home.cli(&["run", "--once"]).failure(), "cannot discover");
+}
+
+#[test]
+fn members_statements_are_verified_again_only_once_one_has_changed() {
+    let world = World::current();
+    world.home.configure(&world.config("", &["op"]));
+    let verifies = || {
+        let output = world.home.cli(&["run", "--once", "--log-level", "debug"]);
+        assert_eq!(output.code, 0);
+        output.stderr.contains("passes every check")
+    };
+    assert_eq!([verifies(), verifies()], [true, false]);
+    world.claim("ta", "iat", json!(1));
+    assert!(verifies());
 }

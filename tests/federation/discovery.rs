@@ -104,6 +104,15 @@ fn unwanted_types_are_left_out_until_they_gain_a_wanted_one() {
 }
 
 #[test]
+fn unwanted_entity_is_not_reported_as_failing() {
+    let world = World::current();
+    world.home.configure(&world.config(&format!("discover = true\n{PROVIDERS}"), &[]));
+    let output = world.home.cli(&["run", "--once"]);
+    assert_eq!(output.stderr, "");
+    assert_has(output.success(), "1 of 1 peers trusted");
+}
+
+#[test]
 fn failing_list_is_a_fault_that_changes_no_member() {
     let world = World::discovered("");
     world.fail("im", "list");
@@ -151,4 +160,18 @@ fn daemon_is_not_ready_before_the_last_list_has_been_read() {
     release.cancel();
     wait_until("readiness", || world.get("/readyz").status == 200);
     assert_eq!(world.standing("op"), "trusted");
+}
+
+#[test]
+fn list_cannot_erase_the_learned_keys_of_a_peer_that_was_removed_by_mistake() {
+    let mut world = World::staged();
+    let publisher = Publisher { id: world.id("op"), key: key() };
+    world.site.serve("/signed", Page::ok(publisher.document(START)));
+    let peer = world.home.jwt_peer("signed", &publisher, &world.site);
+    world.run(&format!("discover = true\n{peer}"), &[]);
+    world.reload(&world.config("discover = true", &[]));
+    assert_eq!(world.standing("op"), "untracked");
+    world.home.cli(&["forget", &world.id("op")]).success();
+    world.settle();
+    assert_eq!(world.record_of("op").unwrap()["source"], "federation");
 }

@@ -98,3 +98,15 @@ fn draft_form_is_refused_with_the_option_that_admits_it() {
     world.reload(&world.config("compat = 'draft'", &["op"]));
     assert_eq!(world.standing("op"), "trusted");
 }
+
+#[test]
+fn superiors_that_hang_hold_a_resolution_only_so_long() {
+    let mut world = World::staged();
+    let hints: Vec<String> = (0..16).map(|n| world.id(&format!("h{n}"))).collect();
+    let path = |n| format!("/h{n}/.well-known/openid-federation");
+    (0..16).for_each(|n| world.site.serve(&path(n), Page::Hang));
+    world.claim("op", "authority_hints", json!(hints));
+    world.run("[http]\ntimeout = '1s'", &["op"]);
+    assert_eq!(world.standing("op"), "pending: timeout");
+    assert_eq!(world.site.hits(&path(15)), 0);
+}

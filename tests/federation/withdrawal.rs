@@ -165,3 +165,16 @@ fn replayed_statement_is_a_rollback_at_every_level_and_after_a_restart() {
         assert_eq!(world.standing("op"), "trusted: rollback", "{issuer} about {subject}");
     }
 }
+
+#[test]
+fn anchor_under_another_anchor_leads_to_both_and_can_be_a_member_itself() {
+    let mut world = World::staged();
+    world.anchor("top");
+    world.join("ta", "top");
+    let config =
+        world.table("top") + &world.config("entity_types = ['oauth_client']", &["op", "top"]);
+    world.start(&config);
+    let shown = world.home.cli(&["show", &world.id("op"), "--json"]).json();
+    assert_eq!(shown["chain"]["links"][4]["iss"], world.id("top"));
+    assert_eq!(world.refreshed("top"), "trusted");
+}

@@ -54,6 +54,19 @@ impl World {
         world
     }
 
+    /// The same, but valid by the system's clock, for commands that have no other.
+    pub fn current() -> Self {
+        let world = Self::staged();
+        let stretch =
+            |claims: &mut Value| (claims["iat"], claims["exp"]) = (json!(0), json!(1u64 << 36));
+        for name in ["ta", "im", "op"] {
+            world.edit(name, |entity| {
+                entity.vouches.values_mut().chain([&mut entity.claims]).for_each(stretch)
+            });
+        }
+        world
+    }
+
     /// The same, with a daemon that has `op` as a configured peer.
     pub fn with_op() -> Self {
         let mut world = Self::staged();

@@ -1,0 +1,112 @@
+//! What a walk finds out about one entity: the statements, and then the chains or the trouble.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::download::{Miss, Served};
+use super::shared::Place;
+use crate::trust::federation::{Chain, Failure};
+use crate::trust::{Digest, Rejection};
+
+/// A valid chain, and a hash of every statement behind it.
+#[derive(Clone)]
+pub(super) struct Path {
+    pub chain: Arc<Chain>,
+    pub evidence: Digest,
+}
+
+/// What a walk came to for one entity.
+#[derive(Default)]
+pub(super) struct Found {
+    pub paths: Vec<Path>,
+    /// The most telling of the failures.
+    pub trouble: Option<Trouble>,
+    /// Whether a path that once held is out of reach, rather than denied.
+    pub has_outage: bool,
+}
+
+#[derive(Clone)]
+pub(super) struct Trouble {
+    pub failure: Failure,
+    pub retry_after: Option<Duration>,
+    pub weight: Weight,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Weight {
+    /// The hint leads to no configured anchor, which is no fault.
+    DeadEnd,
+    /// The superior answered `not_found`.
+    Denied,
+    Failed,
+}
+
+/// An entity's configuration and the statements about it, not yet verified.
+pub(super) struct Gathered {
+    pub own: Result<(Place, Arc<Served>), Trouble>,
+    pub offers: Vec<Offer>,
+    pub found: Found,
+    pub is_shared: bool,
+}
+
+pub(super) struct Offer {
+    pub place: Place,
+    pub served: Arc<Served>,
+    pub above: Vec<Path>,
+}
+
+impl Gathered {
+    /// A hash of all that linking would judge, if there is anything.
+    pub fn evidence(&self) -> Option<Digest> {
+        let (_, own) = self.own.as_ref().ok().filter(|_| !self.is_shared)?;
+        let offers = self.offers.iter().map(|offer| {
+            combine(offer.above.iter().map(|path| path.evidence).chain([offer.served.digest]))
+        });
+        // The order in which superiors are asked depends on the record that is held.
+        let mut parts: Vec<Digest> = offers.chain([own.digest]).collect();
+        parts.sort_by(|a, b| a.as_ref().cmp(b.as_ref()));
+        Some(combine(parts))
+    }
+}
+
+impl Found {
+    pub fn note(&mut self, trouble: Option<Trouble>) {
+        let weight = |trouble: &Option<Trouble>| trouble.as_ref().map(|trouble| trouble.weight);
+        if weight(&trouble) > weight(&self.trouble) {
+            self.trouble = trouble;
+        }
+    }
+}
+
+impl Trouble {
+    /// Adds the link below, which was never reached.
+    pub fn over(self, issuer: &str, subject: &str) -> Self {
+        Self { failure: self.failure.over(issuer, subject), ..self }
+    }
+
+    pub fn of(issuer: &str, subject: &str, miss: Miss) -> Self {
+        Self {
+            retry_after: miss.retry_after,
+            ..Failure::unread(issuer, subject, miss.rejection).into()
+        }
+    }
+
+    pub fn dead_end(issuer: &str, subject: &str, why: String) -> Self {
+        Self {
+            weight: Weight::DeadEnd,
+            ..Self::of(issuer, subject, Rejection::NoChain(why).into())
+        }
+    }
+}
+
+impl From<Failure> for Trouble {
+    fn from(failure: Failure) -> Self {
+        Self { failure, retry_after: None, weight: Weight::Failed }
+    }
+}
+
+pub(super) fn combine(parts: impl IntoIterator<Item = Digest>) -> Digest {
+    let mut bytes = Vec::new();
+    parts.into_iter().for_each(|part| bytes.extend_from_slice(part.as_ref()));
+    Digest::of(&bytes)
+}
