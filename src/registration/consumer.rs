@@ -17,7 +17,7 @@ use crate::refresh::{Accepted, Context, Refusal, Roster, Shelf};
 use crate::text::Quoted;
 use crate::tracked::Tracked;
 use crate::trust::registration::{ClientId, secret_len, supported_algs};
-use crate::trust::{Algorithm, Credential, Jws, Peer, Secret, address, json};
+use crate::trust::{Algorithm, Credential, Jws, KeySet, Peer, Rejection, Secret, address, json};
 
 /// Half of what providers allow, which leaves room for clocks that differ either way.
 const PROOF_SECONDS: i64 = 300;
@@ -152,7 +152,14 @@ impl Registrar {
         let (blank, now) = (Tracked::new(peer), context.clock.millis());
         let accepted = context.attempt(&blank).await.map_err(|failure| {
             let why = failure.rejection;
-            anyhow!("the provider's metadata is rejected: {}: {why}", why.code())
+            let advice = match why {
+                Rejection::AlgorithmForbidden { ref alg, .. } if alg.starts_with("HS") => {
+                    ". It signs with a secret that it shares with us: give --secret-file, or ask \
+                     its operator to forget us"
+                }
+                _ => "",
+            };
+            anyhow!("the provider's metadata is rejected: {}: {why}{advice}", why.code())
         })?;
         let copy = Accepted { verified: accepted.verified.clone(), seen: accepted.seen.clone() };
         let tracked = Arc::new(blank.with_outcome(Ok(copy), now, now));
@@ -169,6 +176,16 @@ impl Registrar {
             Quoted(id),
             address::shown(tracked.location())
         );
+        if let Some(given) = order.credential.keys.as_ref().map(KeySet::keys) {
+            let held = [&tracked.peer.credential.keys, &tracked.learned().signers];
+            let mut held = held.into_iter().flatten().flat_map(KeySet::keys);
+            ensure!(
+                held.any(|held| given.iter().any(|key| key.material() == held.material())),
+                "we already trust {} under other keys than those in --key-file; to start again \
+                 under those, run `metafresh forget {name}` first",
+                Quoted(id)
+            );
+        }
         if let Some(error) = &tracked.progress().last_error {
             bail!(
                 "the provider's metadata is rejected: {}: {}. To start again under another key, \

@@ -92,6 +92,15 @@ impl Keyring {
         Ok(())
     }
 
+    /// The algorithms of the lines besides the main one.
+    pub fn other_algs(&self) -> impl Iterator<Item = Algorithm> {
+        self.others.iter().map(|line| line.current.0.algorithm())
+    }
+
+    pub fn keep_lines(&mut self, algs: &[Algorithm]) {
+        self.others.retain(|line| algs.contains(&line.current.0.algorithm()));
+    }
+
     /// Gives each line a successor that signs from `from`. One that was announced before stays,
     /// since peers know it, and signs no later than that.
     pub fn rotate(

@@ -50,7 +50,8 @@ impl<'a> Confirm<'a> {
             provider,
             client_id: &tracked.peer.id,
             name: name.map(|name| printable(&shorten(name, MAX_NAME_CHARS))),
-            metadata_url: tracked.location().as_str(),
+            // Not its location, which may be one that it has only announced.
+            metadata_url: tracked.peer.metadata_url.as_str(),
             redirect_url: redirect,
             verified_by: verified_by.collect(),
             metadata: lines.join("\n"),

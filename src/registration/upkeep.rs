@@ -59,12 +59,29 @@ impl Registrar {
                 tracing::info!("the announced key now signs our metadata");
             }
         }
+        // A connect that is under way has made its key, but not yet stored its link.
+        let no_connect = self.connecting.try_lock().ok();
         let links = self.services.engine.change(|roster| {
             ledger::sweep(roster)?;
             let names = roster.kept_under(Shelf::Providers.prefix());
             Ok(names.filter_map(|name| roster.kept(name)).collect())
         });
-        self.prompt(links.await.unwrap_or_default(), &mut failed).await;
+        let Ok::<Vec<Link>, _>(links) = links.await else { return };
+        if let Some(_held) = no_connect {
+            self.drop_unused_keys(&links).await;
+        }
+        self.prompt(links, &mut failed).await;
+    }
+
+    async fn drop_unused_keys(&self, links: &[Link]) {
+        let used: Vec<_> = links.iter().map(|link| link.alg).collect();
+        if self.keyring().other_algs().any(|alg| !used.contains(&alg)) {
+            let prune = self.rekey(move |keyring| {
+                keyring.keep_lines(&used);
+                Ok(())
+            });
+            let _ = prune.await;
+        }
     }
 
     async fn prompt(&self, mut links: Vec<Link>, failed: &mut FailedPrompts) {

@@ -80,6 +80,24 @@ fn consumer_that_nobody_approves_is_dropped_after_fourteen_days() {
 }
 
 #[test]
+fn consumer_can_set_off_a_webhook_by_changing_keys_only_once_it_is_approved() {
+    let (provider, applicant) = waiting(MANUAL);
+    provider.site.serve("/hook", Page::status(200));
+    provider.home.write("hook.url", provider.site.url("/hook"));
+    provider.reconfigure(&format!("{MANUAL}[[webhook]]\nurl_file = 'hook.url'\n"));
+    let notices_after_change = || {
+        applicant.publish(START, json!({ "jwks": key_set(&[&key()]) }));
+        provider.refresh(&applicant.id);
+        provider.advance(600);
+        let bodies = provider.site.seen("/hook").into_iter().map(|seen| seen.body);
+        String::from_utf8(bodies.flatten().collect()).unwrap().matches("keys_changed").count()
+    };
+    assert_eq!(notices_after_change(), 0);
+    provider.home.cli(&["approve", &applicant.id]).success();
+    assert_ne!(notices_after_change(), 0);
+}
+
+#[test]
 fn unapproved_consumers_are_capped() {
     let (provider, first) = waiting("[registration]\nmax_unapproved = 1\n");
     let second = Applicant::ready_for(&provider);

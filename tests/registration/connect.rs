@@ -187,6 +187,7 @@ fn secrets_and_codes_reach_no_output_and_the_code_is_stored_hashed() {
     assert_eq!(applicant.connect(&provider.door).status, 400);
     applicant.publish(metafresh::Clock::system().now(), json!({}));
     assert_eq!(applicant.connect(&provider.door).status, 200);
+    wait_until("a snapshot", || provider.home.path("public/trusted.sled").exists());
     wait_until("the record", || provider.home.published().contains_key(&applicant.id));
     let log = provider.process().log();
     assert_has(&log, "failed to connect");

@@ -119,6 +119,8 @@ fn second_connect_can_swap_neither_the_key_nor_the_url() {
         elsewhere.connect(&consumer, &["--first-use", "--id", id]).failure(),
         "already hold",
     );
+    consumer.home.write("op.jwks", key_set(&[&key()]).to_string());
+    assert_has(provider.connect(&consumer, &["--key-file", "op.jwks"]).failure(), "other keys");
     let impostor = Publisher { id: id.clone(), key: key() };
     provider.site.serve("/metadata", Page::ok(impostor.document(START)));
     assert_has(provider.connect(&consumer, &["--first-use"]).failure(), "unknown_key");
@@ -229,6 +231,44 @@ fn forgetting_the_provider_drops_its_secret_and_code() {
     consumer.home.cli(&["rotate-key"]).success();
     consumer.settle();
     assert_eq!(provider.actions().len(), 2);
+}
+
+#[test]
+fn key_for_one_provider_signs_for_it_alone_and_goes_with_it() {
+    let (provider, consumer) = pair();
+    let keys = || kids(&consumer.door.metadata()["jwks"]).len();
+    connect(&consumer, &provider.id, &["--first-use", "--alg", "EdDSA"]).success();
+    consumer.advance(60);
+    let algs = [&provider.id, ""].map(|asker| header_of(&consumer.door.jwt(asker))["alg"].take());
+    assert_eq!((json!(algs), keys()), (json!(["EdDSA", "ES256"]), 2));
+    consumer.home.cli(&["forget", &provider.id]).success();
+    consumer.advance(60);
+    assert_eq!(keys(), 1);
+}
+
+#[test]
+fn consumer_that_lost_its_secret_is_told_what_to_do() {
+    let (provider, consumer) = pair();
+    connect(&consumer, &provider.id, &["--first-use", "--alg", "HS256"]).success();
+    consumer.home.cli(&["forget", &provider.id]).success();
+    assert_has(connect(&consumer, &provider.id, &["--first-use"]).failure(), "to forget us");
+}
+
+#[test]
+fn provider_can_be_verified_by_a_secret_that_we_share_already() {
+    let (provider, consumer) = (Scripted::new(json!({})), Party::start(""));
+    let secret = metafresh::trust::Secret::new(SECRET);
+    let signer =
+        metafresh::signing::Signer::from_private("HS256".parse().unwrap(), secret).unwrap();
+    let claims = json!({
+        "iss": provider.site.origin, "exp": START + 60,
+        "client_registration/endpoint": provider.site.url("/register"),
+        "crypto/supported_algs": ["ES256"],
+    });
+    provider.site.serve("/metadata", Page::ok(signer.sign("JWT", &claims).unwrap()));
+    consumer.home.write("secret", SECRET);
+    provider.connect(&consumer, &["--secret-file", "secret"]).success();
+    assert_eq!(header_of(&consumer.door.jwt(&provider.site.origin))["alg"], "ES256");
 }
 
 #[test]

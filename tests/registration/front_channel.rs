@@ -138,6 +138,15 @@ fn consumers_text_stays_text() {
 }
 
 #[test]
+fn page_vouches_only_for_the_url_that_was_verified() {
+    let provider = Party::start(MANUAL);
+    let applicant = Applicant::ready_for(&provider);
+    applicant.publish(START, json!({ "metadata_url": applicant.site.url("/announced") }));
+    let page = applicant.connect_in_browser(&provider.door).body;
+    assert_has(page, &format!("<dd>{}</dd>", applicant.metadata_url()));
+}
+
+#[test]
 fn browser_gets_errors_as_pages() {
     let provider = Party::start(MANUAL);
     let url = provider.door.url("/register?action=connect");

@@ -9,6 +9,7 @@ mod approval;
 mod associate;
 mod connect;
 mod consumer;
+mod failing_disk;
 mod front_channel;
 mod limits;
 mod metadata;

@@ -10,6 +10,7 @@ use crate::history::{Event, Happening};
 use crate::monitoring::health::Severity;
 use crate::monitoring::survey::Incident;
 use crate::record::words;
+use crate::status::State;
 use crate::text::{printable, shorten};
 use crate::trust::{Code, UnixTime, json};
 
@@ -96,6 +97,8 @@ impl Notice {
 
     pub fn of_event(event: &Event) -> Option<Self> {
         let (topic, predicate) = match event.event {
+            // Anyone can register, and could then fill the channel by changing keys.
+            _ if event.state == Some(State::Unapproved) => return None,
             Happening::KeysChanged => (Topic::KeysChanged, "changed its keys"),
             Happening::Relocated => (Topic::Relocated, "moved"),
             _ => return None,
