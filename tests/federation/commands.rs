@@ -153,3 +153,16 @@ fn members_statements_are_verified_again_only_once_one_has_changed() {
     world.claim("ta", "iat", json!(1));
     assert!(verifies());
 }
+
+#[test]
+fn check_names_a_failing_intermediate_once_for_all_its_members() {
+    let mut world = World::staged();
+    world.provider("op2", "im");
+    world.run("", &["op", "op2"]);
+    world.fail("im", "*");
+    (0..3).for_each(|_| world.advance(HOUR));
+    let output = world.home.cli(&["check"]);
+    let alerts: Vec<&str> = output.stdout.lines().skip(1).collect();
+    assert_eq!((output.code, alerts.len()), (1, 1));
+    assert_has(alerts[0], &format!("superior \"{}\" affects 2 members", world.id("im")));
+}

@@ -157,3 +157,12 @@ fn each_mistake_in_the_settings_is_named() {
         assert_has(world.home.cli(&["check-config"]).failure(), expected);
     }
 }
+
+#[test]
+fn forgetting_an_anchor_drops_its_learned_keys_and_the_records_under_them() {
+    let world = World::with_op();
+    roll_over(&world);
+    world.home.cli(&["forget", &world.id("ta")]).success();
+    world.settle();
+    assert_eq!(world.standing("op"), "pending: unknown_key");
+}
