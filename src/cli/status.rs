@@ -5,7 +5,7 @@ use std::process::ExitCode;
 use super::ConfigFile;
 use super::client::{Client, stored_roster};
 use crate::api::admin::Overview;
-use crate::monitoring::health::Health;
+use crate::monitoring::health::{Condition, Health};
 use crate::status::Status;
 use crate::text::{printable, shorten, span};
 use crate::trust::UnixTime;
@@ -48,18 +48,18 @@ pub(crate) fn table(overview: &mut Overview) -> String {
     sort(overview);
     let Overview { now, peers, thresholds, .. } = overview;
     let mut rows = vec![["NAME", "KIND", "STATE", "EXPIRES", "REFRESH", "NOTE"].map(str::to_owned)];
-    let mut counts: Vec<(&str, usize)> = Vec::new();
+    let mut counts: Vec<(Condition, usize)> = Vec::new();
     for status in &*peers {
-        let condition = Health::of_status(status, *thresholds, *now).condition.as_str();
+        let condition = Health::of_status(status, *thresholds, *now).condition;
         let [expires, next] = [status.expires_at, status.next_refresh_at.map(|at| at.max(*now))]
             .map(|at| relative(at, *now));
         rows.push([
             printable(&status.name),
             status.kind.to_string(),
-            condition.to_owned(),
+            condition.to_string(),
             expires,
             next,
-            note(status),
+            note(status, condition),
         ]);
         match counts.iter_mut().find(|(label, _)| *label == condition) {
             Some((_, count)) => *count += 1,
@@ -96,11 +96,12 @@ fn sort(Overview { now, peers, thresholds, .. }: &mut Overview) {
     peers.sort_by(|a, b| (urgency(a), &a.name).cmp(&(urgency(b), &b.name)));
 }
 
-fn note(status: &Status) -> String {
+fn note(status: &Status, condition: Condition) -> String {
+    let idle = (condition == Condition::Expiring).then(|| "it answers, but with no newer document".to_owned());
     let error =
         status.last_error.as_ref().map(|error| format!("{}: {}", error.code, error.message));
     shorten(
-        &printable(&error.or_else(|| status.warnings.first().cloned()).unwrap_or_default()),
+        &printable(&error.or(idle).or_else(|| status.warnings.first().cloned()).unwrap_or_default()),
         MAX_NOTE_CHARS,
     )
 }

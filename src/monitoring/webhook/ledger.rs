@@ -122,6 +122,7 @@ impl Ledger {
         let blamed: HashSet<&String> = survey
             .incidents
             .iter()
+            .filter(|incident| incident.worst.health.is_alarming())
             .filter_map(|incident| incident.worst.superior.as_ref())
             .collect();
         let cleared = self.superiors.iter().filter(|(id, _)| !blamed.contains(id));

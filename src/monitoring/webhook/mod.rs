@@ -9,6 +9,7 @@ mod notice;
 
 use std::collections::HashMap;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use futures_util::future::join_all;
@@ -40,8 +41,9 @@ const FAREWELL: Duration = Duration::from_secs(2);
 
 pub(crate) struct Webhooks {
     services: Arc<Services>,
-    /// By name. Absent once the daemon is stopping.
-    outboxes: Mutex<Option<HashMap<String, Outbox>>>,
+    /// By name.
+    outboxes: Mutex<HashMap<String, Outbox>>,
+    closed: AtomicBool,
 }
 
 struct Outbox {
@@ -61,7 +63,7 @@ enum Pace {
 
 impl Webhooks {
     pub fn new(services: Arc<Services>) -> Arc<Self> {
-        Arc::new(Self { services, outboxes: Mutex::new(Some(HashMap::new())) })
+        Arc::new(Self { services, outboxes: Mutex::default(), closed: AtomicBool::new(false) })
     }
 
     pub async fn follow(self: Arc<Self>) {
@@ -86,18 +88,16 @@ impl Webhooks {
 
     /// Lets a delivery end while the engine can still store that it did, and starts no more.
     pub async fn close(&self) {
-        if let Ok(mut outboxes) = tokio::time::timeout(FAREWELL, self.outboxes.lock()).await {
-            *outboxes = None;
-        }
+        self.closed.store(true, Ordering::Relaxed);
+        drop(tokio::time::timeout(FAREWELL, self.outboxes.lock()).await);
     }
 
     /// Returns how long it took to look the peers over.
     async fn round(&self, pace: Pace) -> Duration {
         let mut outboxes = self.outboxes.lock().await;
         let (config, view) = (self.services.config(), &*self.services.view);
-        let Some(outboxes) = &mut *outboxes else { return Duration::ZERO };
-        self.match_config(outboxes, &config).await;
-        if outboxes.is_empty() {
+        self.match_config(&mut outboxes, &config).await;
+        if outboxes.is_empty() || self.closed.load(Ordering::Relaxed) {
             return Duration::ZERO;
         }
         let (started, now) = (Instant::now(), self.services.clock.now());
