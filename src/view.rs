@@ -43,17 +43,16 @@ pub(crate) enum Fault {
 
 impl Fault {
     /// The values of the metrics' `part` label.
-    pub const PARTS: &[&str] = &["store", "snapshot", "webhook", "config", "export"];
+    pub const PARTS: &[&str] = &["store", "snapshot", "webhook", "config", "export", "federation"];
 
     pub fn part(&self) -> &'static str {
-        #[allow(unreachable_patterns)]
         match self {
             Self::Store => "store",
             Self::Snapshot => "snapshot",
             Self::Webhook(_) => "webhook",
             Self::Config => "config",
             Self::Export(_) => "export",
-            _ => "other",
+            Self::Federation => "federation",
         }
     }
 }

@@ -97,11 +97,14 @@ fn sort(Overview { now, peers, thresholds, .. }: &mut Overview) {
 }
 
 fn note(status: &Status, condition: Condition) -> String {
-    let idle = (condition == Condition::Expiring).then(|| "it answers, but with no newer document".to_owned());
+    let idle = (condition == Condition::Expiring)
+        .then(|| "it answers, but with no newer document".to_owned());
     let error =
         status.last_error.as_ref().map(|error| format!("{}: {}", error.code, error.message));
     shorten(
-        &printable(&error.or(idle).or_else(|| status.warnings.first().cloned()).unwrap_or_default()),
+        &printable(
+            &error.or(idle).or_else(|| status.warnings.first().cloned()).unwrap_or_default(),
+        ),
         MAX_NOTE_CHARS,
     )
 }

@@ -51,20 +51,23 @@ pub(crate) async fn answer(services: &Services, question: Question) -> Result<Ve
     let peers = if named { peers } else { services.view.all() };
     let survey = Survey::of(peers, thresholds, services.clock.now());
 
-    let mut findings = of_daemon(services, named).await;
+    let mut findings = of_daemon(services, &survey, named).await;
     findings.extend(survey.incidents.iter().map(|incident| of_incident(incident, &survey, named)));
     findings.sort_by_key(|finding| finding.severity);
     Ok(verdict(&findings, &survey))
 }
 
 /// A fault that keeps results from consumers concerns every peer. Others concern only the whole.
-async fn of_daemon(services: &Services, named: bool) -> Vec<Finding> {
+async fn of_daemon(services: &Services, survey: &Survey, named: bool) -> Vec<Finding> {
     let stalled =
         services.engine.pulse().await.err().map(|why| (Severity::Critical, why.to_owned()));
-    let faults = services.view.faults().into_iter().filter_map(|(fault, message)| match fault {
-        Fault::Store | Fault::Snapshot => Some((Severity::Critical, message)),
-        _ => (!named).then_some((Severity::Warning, message)),
-    });
+    let faults =
+        survey.other_faults(&services.view).into_iter().filter_map(
+            |(fault, message)| match fault {
+                Fault::Store | Fault::Snapshot => Some((Severity::Critical, message)),
+                _ => (!named).then_some((Severity::Warning, message)),
+            },
+        );
     let finding = |(severity, phrase)| Finding { severity, phrase, evidence: None };
     stalled.into_iter().chain(faults).map(finding).collect()
 }

@@ -7,6 +7,7 @@ use crate::record::{Source, words};
 use crate::status::{State, Status};
 use crate::text::date;
 use crate::tracked::Tracked;
+use crate::trust::federation::LinkState;
 use crate::trust::{Certificate, UnixTime};
 
 /// Fewer failures in a row are the weather of any network.
@@ -57,7 +58,8 @@ struct Signs {
     source: Source,
     validity: Option<(UnixTime, UnixTime)>,
     failures: u32,
-    blames_superior: bool,
+    /// Whether it was withdrawn along with a superior.
+    swept_away: bool,
 }
 
 impl Health {
@@ -69,7 +71,7 @@ impl Health {
             source: tracked.peer.source,
             validity: tracked.issued_at().zip(tracked.expires_at()),
             failures: progress.failures,
-            blames_superior: progress.last_error.as_ref().is_some_and(|e| e.cause.is_some()),
+            swept_away: withdrawn_superior(tracked).is_some(),
         };
         let mut health = signs.health(thresholds, now);
         if expiring_certificates(tracked, now).next().is_some() {
@@ -78,13 +80,14 @@ impl Health {
         health
     }
 
+    /// The same condition. A status tells of no certificate or chain, so the severity may be milder.
     pub fn of_status(status: &Status, thresholds: Thresholds, now: UnixTime) -> Self {
         let signs = Signs {
             state: status.state,
             source: status.source,
             validity: status.issued_at.zip(status.expires_at),
             failures: status.failures,
-            blames_superior: status.last_error.as_ref().is_some_and(|e| e.cause.is_some()),
+            swept_away: false,
         };
         signs.health(thresholds, now)
     }
@@ -107,9 +110,11 @@ impl Signs {
         let discovered = self.source == Source::Federation;
         let (severity, condition) = match self.state {
             State::Expired => (Severity::Critical, Condition::Expired),
+            State::Withdrawn if discovered && self.swept_away => {
+                (Severity::Warning, Condition::Withdrawn)
+            }
             State::Withdrawn if discovered => (Severity::Notice, Condition::Withdrawn),
             State::Withdrawn => (Severity::Critical, Condition::Withdrawn),
-            State::Pending if discovered && self.blames_superior => (failing, Condition::Pending),
             State::Pending if discovered => (Severity::Notice, Condition::Pending),
             State::Pending => (Severity::Critical, Condition::Pending),
             State::Unapproved => (Severity::Notice, Condition::Unapproved),
@@ -120,6 +125,14 @@ impl Signs {
         };
         Health { severity, condition }
     }
+}
+
+/// The entity above a withdrawn member that its own superior no longer vouches for.
+pub(super) fn withdrawn_superior(tracked: &Tracked) -> Option<&String> {
+    let progress = tracked.progress();
+    let chain = progress.failed_chain.as_ref().filter(|_| progress.withdrawn)?;
+    let denied = chain.links.iter().find(|link| link.state == LinkState::Failed)?;
+    Some(&denied.sub).filter(|id| **id != tracked.peer.id)
 }
 
 /// The published certificates that are near their end, or past it, soonest first.
@@ -161,7 +174,7 @@ mod tests {
     const DAY: i64 = 86_400;
 
     fn signs(state: State, source: Source) -> Signs {
-        Signs { state, source, validity: None, failures: 0, blames_superior: false }
+        Signs { state, source, validity: None, failures: 0, swept_away: false }
     }
 
     fn severity(signs: &Signs) -> Severity {

@@ -46,7 +46,7 @@ impl Metrics {
         let settings = &services.config().monitoring;
         let survey = Survey::of(services.view.all(), settings.thresholds(), services.clock.now());
         let mut gauges = Gauges::default();
-        gauges.add_daemon(services, lag);
+        gauges.add_daemon(services, &survey, lag);
         gauges.add_totals(&survey);
         gauges.add_troubles(&survey, settings.peer_metrics);
         gauges.add_superiors(&survey, |id| self.label_for(id, survey.now));
@@ -104,7 +104,7 @@ impl Gauges {
         self.add(name, help, value.map(|value| (Labels::new(), value)));
     }
 
-    fn add_daemon(&mut self, services: &Services, lag: Option<Duration>) {
+    fn add_daemon(&mut self, services: &Services, survey: &Survey, lag: Option<Duration>) {
         let version = vec![("version", env!("CARGO_PKG_VERSION").to_owned())];
         self.add("build_info", "The running version.", [(version, 1.0)]);
         self.add_one("scheduler_up", "Whether the scheduler answers.", Some(lag.is_some().into()));
@@ -119,7 +119,7 @@ impl Gauges {
             "Time since the published database was last brought up to date.",
             published_at.map(|at| between(at, services.clock.millis()).as_secs_f64()),
         );
-        let faults = services.view.faults();
+        let faults = survey.other_faults(&services.view);
         let faults = faults.iter().map(|(fault, _)| (fault.part(), 1.0));
         let samples = Fault::PARTS.iter().map(|part| (*part, 0.0)).chain(faults);
         self.add(

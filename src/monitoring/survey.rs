@@ -3,12 +3,13 @@
 use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
-use super::health::{Condition, Health, Severity, Thresholds};
+use super::health::{Condition, Health, Severity, Thresholds, withdrawn_superior};
 use crate::status::State;
 use crate::text::{Quoted, span};
 use crate::tracked::Tracked;
 use crate::trust::federation::Report;
 use crate::trust::{Code, UnixTime};
+use crate::view::{Fault, View};
 
 pub(crate) struct Survey {
     pub now: UnixTime,
@@ -61,6 +62,20 @@ impl Survey {
         self.peers.iter().filter(|peer| peer.health.condition == condition).count()
     }
 
+    /// The daemon's faults, less a federation's if it names a superior that is an alarm already.
+    /// An intermediate that is down takes its list down too, and that is no second incident.
+    pub fn other_faults(&self, view: &View) -> Vec<(Fault, String)> {
+        let alarms =
+            || self.incidents.iter().filter(|incident| incident.worst.health.is_alarming());
+        let superiors = || alarms().filter_map(|incident| incident.worst.superior.as_deref());
+        let mut faults = view.faults();
+        faults.retain(|(fault, message)| {
+            *fault != Fault::Federation
+                || !superiors().any(|id| message.contains(&Quoted(id).to_string()))
+        });
+        faults
+    }
+
     pub fn trusted(&self) -> impl Iterator<Item = &Tracked> {
         let all = self.peers.iter().map(|peer| &*peer.tracked);
         all.filter(|tracked| tracked.state(self.now) == State::Trusted)
@@ -71,6 +86,8 @@ impl Surveyed {
     pub fn of(tracked: Arc<Tracked>, thresholds: Thresholds, now: UnixTime) -> Self {
         let health = Health::of(&tracked, thresholds, now);
         let superior = match (&tracked.progress().last_error, health.condition) {
+            // A superior that lets one member go is not at fault.
+            (_, Condition::Withdrawn) => withdrawn_superior(&tracked).cloned(),
             (Some(error), _) => error.cause.clone(),
             (None, Condition::Expiring | Condition::Expired) => signer_of_first_expiry(&tracked),
             (None, _) => None,

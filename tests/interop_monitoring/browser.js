@@ -55,6 +55,10 @@ const steps = {
     assert.equal(await incidents.count(), titles.length);
   },
 
+  async seesLink(title, text) {
+    await page.locator(".chain li").filter({ hasText: title }).filter({ hasText: text }).waitFor();
+  },
+
   async follows(name) {
     await page.getByRole("link", { name }).first().click();
   },

@@ -4,6 +4,7 @@ use serde_json::json;
 
 use crate::scenes::{HOSTILE, crowd, fail};
 use crate::support::{Companion, Page, START, Sim, key, key_set, script};
+use crate::world::{DAY, HOUR, World};
 
 struct Browser(Companion);
 
@@ -72,4 +73,25 @@ fn large_set_is_searched_and_paged_on_a_phone_behind_a_prefix_and_a_token() {
     browser.step("opensByKeyboard", &["p999"]);
     browser.step("sees", &["id999", "P-256"]);
     browser.step("fitsTheScreen", &[]);
+}
+
+#[test]
+#[ignore = "needs chromium"]
+fn failed_intermediate_is_one_row_and_its_members_chain_shows_the_link() {
+    let mut world = World::staged();
+    world.provider("other", "im");
+    let policy = json!({ "openid_provider": { "scopes_supported": { "subset_of": ["openid"] } } });
+    world.say("ta", "im", "metadata_policy", policy);
+    world.say("ta", "im", "exp", (START + DAY).into());
+    world.run("", &["op", "other"]);
+    let (ta, im) = (world.id("ta"), world.id("im"));
+    let mut browser = Browser::start();
+    browser.step("open", &[&world.api(&format!("/#peer={}", world.encoded("op")))]);
+    browser.step("seesLink", &[&format!("{ta} about {im}"), "expires first"]);
+    browser.step("sees", &["openid_provider.scopes_supported (by policy)"]);
+    world.fail("im", "fetch");
+    world.advance(HOUR);
+    browser.step("seesLink", &[&format!("{im} about {}", world.id("op")), "answered HTTP 503"]);
+    browser.step("follows", &["Peers"]);
+    browser.step("seesIncidents", &[&format!("{im} affects 2 members")]);
 }

@@ -6,7 +6,11 @@ mod history;
 mod metrics;
 mod page;
 mod scenes;
+mod superiors;
 #[path = "../support/mod.rs"]
 mod support;
 mod webhook_settings;
 mod webhooks;
+#[path = "../federation/world.rs"]
+#[allow(dead_code, reason = "only a part of it is used here")]
+mod world;

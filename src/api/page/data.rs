@@ -20,6 +20,7 @@ use crate::record::{Kind, Source};
 use crate::refresh::Refusal;
 use crate::status::{Detail, Status};
 use crate::trust::UnixTime;
+use crate::view::Fault;
 
 /// The browser's work stays the same however many peers there are.
 const PAGE_SIZE: usize = 50;
@@ -69,7 +70,7 @@ pub(crate) async fn overview(
     request: HeaderMap,
 ) -> Result<Response, Problem> {
     let Query(selection) = selection.map_err(|error| Refusal::Invalid(error.body_text()))?;
-    let faults = faults(&services).await;
+    let stalled = services.engine.pulse().await.err();
     let gather = move || {
         let thresholds = services.config().monitoring.thresholds();
         let survey = Survey::of(services.view.all(), thresholds, services.clock.now());
@@ -80,7 +81,7 @@ pub(crate) async fn overview(
         let body = json!({
             "now": survey.now,
             "version": env!("CARGO_PKG_VERSION"),
-            "faults": faults,
+            "faults": messages(stalled, survey.other_faults(&services.view)),
             "total": survey.peers.len(),
             "trusted": survey.trusted().count(),
             "alarming": alarming,
@@ -105,12 +106,12 @@ pub(crate) async fn peer(
 ) -> Result<Response, Problem> {
     let Query(Named { peer }) = named.map_err(|error| Refusal::Invalid(error.body_text()))?;
     let tracked = services.view.find(&peer).ok_or(Refusal::UnknownPeer(peer))?;
-    let (faults, now) = (faults(&services).await, services.clock.now());
+    let (stalled, now) = (services.engine.pulse().await.err(), services.clock.now());
     let surveyed = Surveyed::of(tracked, services.config().monitoring.thresholds(), now);
     let body = json!({
         "now": now,
         "version": env!("CARGO_PKG_VERSION"),
-        "faults": faults,
+        "faults": messages(stalled, services.view.faults()),
         "row": Row::of(&surveyed, now),
         "detail": Detail::of(&surveyed.tracked, now),
     });
@@ -173,7 +174,6 @@ impl<'a> Row<'a> {
 }
 
 /// What is wrong with the daemon itself.
-async fn faults(services: &Services) -> Vec<String> {
-    let stalled = services.engine.pulse().await.err().map(str::to_owned);
-    stalled.into_iter().chain(services.view.faults().into_iter().map(|(_, text)| text)).collect()
+fn messages(stalled: Option<&str>, faults: Vec<(Fault, String)>) -> Vec<String> {
+    stalled.map(str::to_owned).into_iter().chain(faults.into_iter().map(|(_, text)| text)).collect()
 }
