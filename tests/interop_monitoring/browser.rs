@@ -90,7 +90,7 @@ fn failed_intermediate_is_one_row_and_its_members_chain_shows_the_link() {
     browser.step("seesLink", &[&format!("{ta} about {im}"), "expires first"]);
     browser.step("sees", &["openid_provider.scopes_supported (by policy)"]);
     world.fail("im", "fetch");
-    world.advance(HOUR);
+    (0..3).for_each(|_| world.advance(HOUR));
     browser.step("seesLink", &[&format!("{im} about {}", world.id("op")), "answered HTTP 503"]);
     browser.step("follows", &["Peers"]);
     browser.step("seesIncidents", &[&format!("{im} affects 2 members")]);

@@ -78,6 +78,7 @@ pub(crate) async fn overview(
         let incident = |Incident { worst, peers }| json!({ "worst": Row::of(&worst, survey.now), "peers": peers });
         let counts: BTreeMap<_, _> = Condition::ALL.iter().map(|c| (c, survey.count(*c))).collect();
         let alarming = survey.peers.iter().filter(|peer| peer.health.is_alarming()).count();
+        let incidents = || survey.incidents.iter().filter(|incident| needs_a_person(incident));
         let body = json!({
             "now": survey.now,
             "version": env!("CARGO_PKG_VERSION"),
@@ -87,12 +88,12 @@ pub(crate) async fn overview(
             "alarming": alarming,
             "counts": counts,
             "severity": survey.incidents.first().map_or(Severity::Ok, |first| first.worst.health.severity),
-            "incident_count": survey.incidents.len(),
+            "incident_count": incidents().count(),
             "matching": matching,
             "page": page,
             "page_size": PAGE_SIZE,
             "rows": rows,
-            "incidents": survey.incidents.iter().take(MAX_INCIDENTS).cloned().map(incident).collect::<Vec<_>>(),
+            "incidents": incidents().take(MAX_INCIDENTS).cloned().map(incident).collect::<Vec<_>>(),
         });
         answer::json(&request, &body)
     };
@@ -171,6 +172,12 @@ impl<'a> Row<'a> {
             advice: advice::on(peer.health.condition, peer.code()),
         }
     }
+}
+
+/// Of the notices, only an approval and a certificate do not pass by themselves.
+fn needs_a_person(incident: &Incident) -> bool {
+    let health = incident.worst.health;
+    health.is_alarming() || matches!(health.condition, Condition::Unapproved | Condition::Trusted)
 }
 
 /// What is wrong with the daemon itself.

@@ -156,7 +156,7 @@ function peerRow(row, now) {
     ),
     tag("td.state", badge(row.condition, tone(row))),
     tag("td.validity", timeline(row, now)),
-    tag("td.expiry", relative(row.expires_at, now)),
+    tag("td.expiry", relative(row.state === "withdrawn" ? null : row.expires_at, now)),
     tag("td.due", relative(nextRefresh(row, now), now)),
   );
 }

@@ -78,7 +78,8 @@ export function timeline(row, now) {
     label = `Valid from ${date(from)} until ${date(until)}`;
     const spent = placed("i.bar.spent", Math.min(from - now, 0), Math.min(until - now, 0));
     const left = placed(row.state === "trusted" ? "i.bar" : "i.bar.spent", 0, until - now);
-    marks.push(spent, until > now ? left : placed("i.lapse", until - now, 0));
+    marks.push(spent);
+    if (row.state !== "withdrawn") marks.push(until > now ? left : placed("i.lapse", until - now, 0));
   }
   if (refresh !== null) marks.push(placed("i.refresh", refresh - now, refresh - now));
   const attributes = { role: "img", "aria-label": label, title: label };
