@@ -131,8 +131,8 @@ impl WebhookEntry {
             (None, Some(text)) => text.trim(),
             _ => return Err("give either url or url_file".to_owned()),
         };
-        if text.contains(char::is_whitespace) {
-            return Err("the URL must be one line without spaces".to_owned());
+        if text.is_empty() || text.contains(char::is_whitespace) {
+            return Err("the URL is empty, or is not one line without spaces".to_owned());
         }
         let url = Url::parse(text).map_err(|error| format!("the URL cannot be read: {error}"))?;
         address::check_typed(&url, self.allow_http.unwrap_or(http.allow_http)).map_err(|_| {
