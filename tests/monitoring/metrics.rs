@@ -1,5 +1,5 @@
 use crate::scenes::{fail, samples};
-use crate::support::{START, Sim};
+use crate::support::{START, Sim, wait_until};
 
 #[test]
 fn peers_are_counted_by_state_and_refreshes_by_outcome() {
@@ -56,4 +56,14 @@ fn fault_shows_while_it_lasts_and_stays_counted() {
     assert_eq!(of_config(), ["faults{part=\"config\"} 1.0", "failures_total{part=\"config\"} 1"]);
     sim.reload("");
     assert_eq!(of_config(), ["faults{part=\"config\"} 0.0", "failures_total{part=\"config\"} 1"]);
+}
+
+#[test]
+fn export_that_cannot_be_written_is_a_fault() {
+    let (sim, op) = Sim::with_op("");
+    sim.home.write("taken", "a file where the folder should be");
+    let export = "[[export]]\nformat = 'jwks'\npath = 'taken/{name}.json'\n";
+    sim.try_reload(&(sim.home.jwt_peer("op", &op, &sim.site) + export)).unwrap();
+    wait_until("the fault", || samples(&sim, "faults{part=\"export\"} 1").len() == 1);
+    assert_eq!(samples(&sim, "failures_total{part=\"export\"} 0"), [""; 0]);
 }
