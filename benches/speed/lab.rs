@@ -1,0 +1,171 @@
+//! The peers: a key and a signed document each, served by nginx over TLS.
+
+use std::fmt::Write as _;
+use std::fs;
+use std::net::{TcpListener, TcpStream};
+use std::os::unix::fs::PermissionsExt;
+use std::path::PathBuf;
+use std::process::Command;
+
+use anyhow::Result;
+use metafresh::signing::Signer;
+use metafresh::trust::Algorithm;
+use serde_json::{Value, json};
+
+use crate::measure::{Running, wait_until};
+
+const DOCUMENT_BYTES: usize = 2_500;
+
+pub struct Lab {
+    _nginx: Running,
+    folder: tempfile::TempDir,
+    pub peers: usize,
+    pub kept_alive_port: u16,
+    /// Closes each connection, and resumes no TLS session.
+    pub handshake_port: u16,
+    pub plain_port: u16,
+    /// The key of peer 0.
+    first_key: Signer,
+}
+
+impl Lab {
+    pub fn start(peers: usize) -> Result<Self> {
+        let folder = tempfile::tempdir()?;
+        let path = |name: &str| folder.path().join(name);
+        // nginx's workers run as another user.
+        fs::set_permissions(folder.path(), fs::Permissions::from_mode(0o755))?;
+        ["keys", "www"].iter().try_for_each(|name| fs::create_dir(path(name)))?;
+        let publish = |peer: usize| -> Result<Signer> {
+            let key = Signer::generate(Algorithm::Es256)?;
+            fs::write(path(&format!("keys/{peer}")), json!(key.public_jwk()).to_string())?;
+            fs::write(path(&format!("www/{peer}")), document(peer, &key, None)?)?;
+            Ok(key)
+        };
+        let first_key = publish(0)?;
+        (1..peers).try_for_each(|peer| publish(peer).map(drop))?;
+
+        let mut authority = rcgen::CertificateParams::new([])?;
+        authority.is_ca = rcgen::IsCa::Ca(rcgen::BasicConstraints::Unconstrained);
+        authority.distinguished_name.push(rcgen::DnType::CommonName, "benchmark CA");
+        let authority =
+            rcgen::CertifiedIssuer::self_signed(authority, rcgen::KeyPair::generate()?)?;
+        let key = rcgen::KeyPair::generate()?;
+        let certificate =
+            rcgen::CertificateParams::new(["127.0.0.1".to_owned()])?.signed_by(&key, &authority)?;
+        fs::write(path("ca.pem"), authority.pem())?;
+        fs::write(path("server.pem"), certificate.pem() + &key.serialize_pem())?;
+
+        let [kept_alive_port, handshake_port, plain_port] = free_ports()?;
+        let temporary = ["client_body", "proxy", "fastcgi", "uwsgi", "scgi"]
+            .map(|kind| format!("{kind}_temp_path temp;"));
+        let settings = format!(
+            "daemon off; worker_processes auto; pid nginx.pid; events {{}}
+             http {{
+                 {} access_log off; root www; default_type application/jwt; keepalive_requests 10000000;
+                 ssl_certificate server.pem; ssl_certificate_key server.pem; ssl_protocols TLSv1.3; ssl_session_tickets off;
+                 server {{ listen 127.0.0.1:{kept_alive_port} ssl; }}
+                 server {{ listen 127.0.0.1:{handshake_port} ssl; keepalive_timeout 0; }}
+                 server {{ listen 127.0.0.1:{plain_port}; open_file_cache max=16; }}
+             }}",
+            temporary.join(" ")
+        );
+        fs::write(path("nginx.conf"), settings)?;
+        let nginx = Running::spawn(Command::new("nginx").arg("-p").arg(folder.path()).args([
+            "-c",
+            "nginx.conf",
+            "-e",
+            "stderr",
+        ]))?;
+        wait_until(|| Ok(TcpStream::connect(("127.0.0.1", plain_port)).is_ok()))?;
+        Ok(Self {
+            _nginx: nginx,
+            folder,
+            peers,
+            kept_alive_port,
+            handshake_port,
+            plain_port,
+            first_key,
+        })
+    }
+
+    pub fn path(&self, name: &str) -> PathBuf {
+        self.folder.path().join(name)
+    }
+
+    /// Empties the state, and configures every peer at `port` with `each` in its table.
+    pub fn configure(&self, port: u16, api_port: u16, each: &str) -> Result<()> {
+        for folder in
+            ["state", "public"].map(|name| self.path(name)).iter().filter(|folder| folder.exists())
+        {
+            fs::remove_dir_all(folder)?;
+        }
+        let mut config = format!(
+            "state_dir = 'state'\npublish_dir = 'public'\n[api]\nlisten = '127.0.0.1:{api_port}'\n[http]\nca_file = 'ca.pem'\n"
+        );
+        for peer in 0..self.peers {
+            let (id, url) = (id(peer), format!("https://127.0.0.1:{port}/{peer}"));
+            writeln!(
+                config,
+                "[[peer]]\nid = '{id}'\nname = 'p{peer}'\nmetadata_url = '{url}'\nkey_file = 'keys/{peer}'\n{each}"
+            )?;
+        }
+        Ok(fs::write(self.path("config.toml"), config)?)
+    }
+
+    pub fn metafresh(&self, arguments: &[&str]) -> Command {
+        let mut command = self.command(env!("CARGO_BIN_EXE_metafresh"));
+        command.args(["--config", "config.toml"]).args(arguments);
+        command
+    }
+
+    pub fn command(&self, program: impl AsRef<std::ffi::OsStr>) -> Command {
+        let mut command = Command::new(program);
+        command.current_dir(self.folder.path()).env("NO_PROXY", "*");
+        command
+    }
+
+    /// Makes peer 0 list a new second key, and returns its `kid`.
+    pub fn add_key(&self) -> Result<String> {
+        let jwk = json!(Signer::generate(Algorithm::Es256)?.public_jwk());
+        fs::write(self.path("www/0"), document(0, &self.first_key, Some(&jwk))?)?;
+        Ok(jwk["kid"].as_str().unwrap_or_default().to_owned())
+    }
+}
+
+pub fn id(peer: usize) -> String {
+    format!("https://peer-{peer}.example")
+}
+
+pub fn free_ports<const N: usize>() -> Result<[u16; N]> {
+    let listeners: Vec<_> =
+        (0..N).map(|_| TcpListener::bind("127.0.0.1:0")).collect::<Result<_, _>>()?;
+    let ports: Vec<_> = listeners
+        .iter()
+        .map(|listener| Ok(listener.local_addr()?.port()))
+        .collect::<Result<_>>()?;
+    Ok(std::array::from_fn(|index| ports[index]))
+}
+
+/// A provider's usual members, filled up with claim names to the size that is being measured.
+fn document(peer: usize, key: &Signer, second_key: Option<&Value>) -> Result<String> {
+    let (id, now) = (id(peer), metafresh::Clock::system().now());
+    let keys: Vec<Value> = key.public_jwk().into_iter().chain(second_key.cloned()).collect();
+    let mut claims = json!({
+        "iss": id, "issuer": id, "iat": now, "exp": now + 86_400, "jwks": { "keys": keys },
+        "response_types_supported": ["code", "code id_token"],
+        "subject_types_supported": ["public", "pairwise"],
+        "id_token_signing_alg_values_supported": ["RS256", "ES256"],
+        "grant_types_supported": ["authorization_code", "refresh_token", "client_credentials"],
+        "token_endpoint_auth_methods_supported": ["private_key_jwt", "client_secret_basic"],
+        "scopes_supported": ["openid", "profile", "email", "offline_access"],
+    });
+    for endpoint in
+        ["authorization", "token", "userinfo", "revocation", "introspection", "end_session"]
+    {
+        claims[format!("{endpoint}_endpoint")] = format!("{id}/oauth2/{endpoint}").into();
+    }
+    let room = (DOCUMENT_BYTES - key.sign("JWT", &claims)?.len()) * 3 / 4;
+    let names = (0..room / 32).map(|n| format!("https://claims.example/name{n:02}"));
+    claims["claims_supported"] = names.collect();
+    Ok(key.sign("JWT", &claims)?)
+}

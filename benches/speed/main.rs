@@ -1,0 +1,43 @@
+//! metafresh beside two programs that store nothing, against nginx on loopback.
+//!
+//!     cargo bench --bench speed [-- PART…]
+//!
+//! The parts are `once`, `handshakes`, `running` and `scale`; the default is all of them. It needs
+//! nginx, wrk, GNU time and `npm ci`.
+
+mod floor;
+mod lab;
+mod measure;
+mod once;
+mod running;
+
+use anyhow::Result;
+
+const PEERS: usize = 10_000;
+
+fn main() -> Result<()> {
+    let arguments: Vec<String> =
+        std::env::args().skip(1).filter(|word| word != "--bench").collect();
+    if let [mode, folder, port] = &arguments[..]
+        && mode == "floor"
+    {
+        return floor::run(folder.as_ref(), port);
+    }
+    let wanted = |part: &str| arguments.is_empty() || arguments.iter().any(|word| word == part);
+    let lab = lab::Lab::start(PEERS)?;
+    if wanted("once") {
+        once::kept_alive(&lab)?;
+    }
+    if wanted("handshakes") {
+        once::handshakes(&lab)?;
+    }
+    if wanted("running") {
+        running::measure(&lab)?;
+    }
+    if wanted("scale") {
+        let large = lab::Lab::start(10 * PEERS)?;
+        once::scale(&lab, &large)?;
+        running::count_lapses(&large)?;
+    }
+    Ok(())
+}
