@@ -88,7 +88,13 @@ impl<'a> Jws<'a> {
         let (header, payload) = signed.split_once('.').ok_or_else(not_a_jws)?;
         let header = BASE64_URL_SAFE_NO_PAD.decode(header).map_err(|_| not_a_jws())?;
         let header =
-            json::parse_object(&header, MAX_HEADER_DEPTH).map_err(|e| e.within("JWT header"))?;
+            json::parse_object(&header, MAX_HEADER_DEPTH).map_err(|error| match error {
+                // No setting raises this limit.
+                Rejection::TooLarge { .. } => Rejection::Malformed(format!(
+                    "the JWT header is nested more than {MAX_HEADER_DEPTH} levels deep"
+                )),
+                other => other.within("JWT header"),
+            })?;
         let alg = json::string(&header, "alg")?.unwrap_or_default();
         let algorithm = alg.parse().map_err(|_| Rejection::AlgorithmForbidden {
             alg: alg.to_owned(),
@@ -226,4 +232,11 @@ impl<'a> Jws<'a> {
     fn forbidden(&self, reason: &'static str) -> Rejection {
         Rejection::AlgorithmForbidden { alg: self.algorithm.to_string(), reason }
     }
+}
+
+#[test]
+fn header_that_is_too_deep_names_no_setting() {
+    let header = BASE64_URL_SAFE_NO_PAD.encode(r#"{"alg":"ES256","x":[[[[[[[[]]]]]]]]}"#);
+    let error = Jws::parse(format!("{header}..").as_bytes()).unwrap_err();
+    assert_eq!(error.to_string(), "the JWT header is nested more than 8 levels deep");
 }
