@@ -4,11 +4,15 @@ use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
 /// For the databases, logs, the runtime and the admin socket.
 const RESERVED_FILES: u64 = 64;
+/// Renewing superiors' statements, reading lists, and rechecking entities that were set aside.
+pub(crate) const BACKGROUND_DUTIES: usize = 3;
 
 /// How many sockets each use may hold.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Budget {
     pub fetching: usize,
+    /// For each of the federation resolver's background duties.
+    pub following: usize,
     pub idle: usize,
     /// For each of the two listeners.
     pub serving: usize,
@@ -22,8 +26,11 @@ impl Budget {
     /// The upper bounds keep memory in check where files are plentiful.
     fn within(files: u64) -> Self {
         let quarter = (files.saturating_sub(RESERVED_FILES) / 4).clamp(4, 4_096) as usize;
+        // Eight let a few servers hang without holding up the rest. Each may fill `max_list_bytes`.
+        let following = (quarter / 16).clamp(1, 8);
         Self {
-            fetching: (quarter * 3 / 2).min(2_048),
+            fetching: (quarter * 3 / 2 - BACKGROUND_DUTIES * following).min(2_048),
+            following,
             idle: (quarter / 2).min(256),
             serving: quarter,
         }
@@ -39,7 +46,8 @@ pub(crate) fn raise_file_limit() {
 #[test]
 fn shares_add_up_to_no_more_than_the_limit() {
     for files in [128, 256, 1_024, 524_288] {
-        let Budget { fetching, idle, serving } = Budget::within(files);
-        assert!((fetching + idle + 2 * serving) as u64 + RESERVED_FILES <= files);
+        let Budget { fetching, following, idle, serving } = Budget::within(files);
+        let sockets = fetching + BACKGROUND_DUTIES * following + idle + 2 * serving;
+        assert!(sockets as u64 + RESERVED_FILES <= files);
     }
 }

@@ -15,6 +15,7 @@ use crate::config::Config;
 use crate::daemon::Services;
 use crate::record::{Kind, Source};
 use crate::refresh::{Context, Refusal, Roster};
+use crate::sockets::Budget;
 use crate::status::State;
 use crate::tracked::Tracked;
 use crate::trust::{Peer, UnixTime};
@@ -25,8 +26,6 @@ const ASIDE: &str = "federation/aside/";
 const LINGER_SECONDS: i64 = 86_400;
 /// So many new members keep the engine from its timers for some milliseconds.
 const ENROLLED_AT_ONCE: usize = 2_000;
-/// These run beside the engine's attempts, so they must fit in the reserve of open files.
-const RECHECKS_AT_ONCE: usize = 8;
 
 #[derive(Default)]
 pub(super) struct Discovery {
@@ -147,7 +146,8 @@ impl Discovery {
             let tracked = Tracked::new(peer_for(&id, &context.config)?);
             member::is_wanted(context, &tracked).await.then_some(id)
         });
-        let wanted: Vec<Option<String>> = checks.buffer_unordered(RECHECKS_AT_ONCE).collect().await;
+        let wanted: Vec<Option<String>> =
+            checks.buffer_unordered(Budget::current().following).collect().await;
         if wanted.iter().all(Option::is_none) {
             return Ok(());
         }

@@ -8,11 +8,11 @@ use super::discovery::change;
 use crate::clock::{Millis, after};
 use crate::daemon::Services;
 use crate::refresh::{Context, Refusal};
+use crate::sockets::{BACKGROUND_DUTIES, Budget};
 use crate::view::Fault;
 
 const TICK: Millis = 1_000;
-/// Enough that a few superiors that hang do not hold up the rest.
-const RENEWALS_AT_ONCE: usize = 8;
+const DUTIES: [Duty; BACKGROUND_DUTIES] = [Duty::Renew, Duty::Discover, Duty::Recheck];
 
 #[derive(Clone, Copy)]
 enum Duty {
@@ -23,7 +23,7 @@ enum Duty {
 
 /// Each duty has a task of its own, so that one that meets slow servers delays no other.
 pub(crate) fn start(services: &Arc<Services>) {
-    for duty in [Duty::Renew, Duty::Discover, Duty::Recheck] {
+    for duty in DUTIES {
         let following = follow(services.clone(), duty);
         services.tasks.spawn(services.stop.clone().run_until_cancelled_owned(following));
     }
@@ -84,7 +84,7 @@ async fn renew(services: &Services, context: &Arc<Context>) -> Result<(), Refusa
     let resolver = &context.resolver;
     let _only_one = resolver.renewing.lock().await;
     stream::iter(resolver.shared.renewals(context))
-        .buffer_unordered(RENEWALS_AT_ONCE)
+        .buffer_unordered(Budget::current().following)
         .count()
         .await;
     if resolver.shared.has_changes() {

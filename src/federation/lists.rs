@@ -11,12 +11,10 @@ use crate::clock::{Millis, after};
 use crate::config::Federation;
 use crate::fetch::Request;
 use crate::refresh::{Context, after_failure};
+use crate::sockets::Budget;
 use crate::text::Quoted;
 use crate::trust::Rejection;
 use crate::trust::federation::parse_list;
-
-/// Each may hold `max_list_bytes` while it is read.
-const LISTS_AT_ONCE: usize = 8;
 
 /// By superior.
 #[derive(Default)]
@@ -51,7 +49,7 @@ impl Lists {
                 let read = read(context, federation, &id).await;
                 (id, read)
             });
-            let mut reads = reads.buffer_unordered(LISTS_AT_ONCE);
+            let mut reads = reads.buffer_unordered(Budget::current().following);
             while let Some((id, read)) = reads.next().await {
                 moved.extend(self.0.entry(id).or_default().take_in(read, context));
                 self.hold_to(federation);
