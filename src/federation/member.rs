@@ -205,8 +205,10 @@ impl<'a> Resolution<'a> {
     }
 
     /// A link of the record's own chain was denied, and no other path that once held may still.
+    /// A member can exhaust the walk at will, so that is no outage.
     fn withdrawal(&self, has_outage: bool) -> Option<Failure> {
-        let denial = self.walk.denial.clone().filter(|_| !has_outage)?;
+        let denial =
+            self.walk.denial.clone().filter(|_| !has_outage || self.walk.is_exhausted())?;
         Some(Failure { withdraws: true, ..self.told(denial) })
     }
 

@@ -76,6 +76,11 @@ impl<'a> Walk<'a> {
         &self.federations
     }
 
+    /// Whether it ran into a limit, and so may have left superiors unasked.
+    pub fn is_exhausted(&self) -> bool {
+        self.statements > MAX_STATEMENTS || Instant::now() >= self.deadline
+    }
+
     /// Starts over, taking only shared statements that are younger than `min_interval`.
     pub fn insist_on_fresh(&mut self) {
         (self.timing.max_interval, self.statements) = (self.timing.min_interval, 0);
@@ -200,15 +205,18 @@ impl<'a> Walk<'a> {
     }
 
     /// Whom to ask about `id`. Those who vouched for it are asked even if its configuration is gone
-    /// or names others, so that it cannot escape a withdrawal by going silent.
+    /// or names others, so that it cannot escape a withdrawal by going silent. They come first, so
+    /// that strangers cannot use up the limits before them.
     fn candidates(&self, id: &str, hints: Option<&[String]>, known: &Learned) -> Vec<String> {
         if self.federations.iter().all(|federation| self.trail.contains(&federation.anchor)) {
             return Vec::new();
         }
         let rests_on = self.member.as_ref().and_then(|member| member.rests_on.get(id));
         let former = known.statement_iats.keys().filter(|_| hints.is_none());
+        let hinted = hints.unwrap_or_default();
+        let vouched = hinted.iter().filter(|hint| known.statement_iats.contains_key(*hint));
         let mut candidates = Vec::new();
-        for superior in rests_on.into_iter().chain(hints.unwrap_or_default()).chain(former) {
+        for superior in rests_on.into_iter().chain(vouched).chain(hinted).chain(former) {
             if !candidates.contains(superior) {
                 candidates.push(superior.clone());
             }

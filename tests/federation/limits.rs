@@ -49,16 +49,8 @@ fn loop_is_skipped_and_by_itself_leads_nowhere() {
 #[test]
 fn thicket_of_hints_is_searched_only_so_far() {
     let mut world = World::staged();
-    let names: Vec<String> = (0..16).map(|n| format!("t{n}")).collect();
-    for name in &names {
-        world.intermediate(name, "ta");
-        world.claim(
-            name,
-            "authority_hints",
-            json!(names.iter().map(|n| world.id(n)).collect::<Vec<_>>()),
-        );
-    }
-    world.claim("op", "authority_hints", json!([world.id("t0")]));
+    let thicket = world.thicket();
+    world.claim("op", "authority_hints", json!([thicket]));
     world.run("", &["op"]);
     assert_has(world.error_of("op"), "limit of 100");
     assert!(world.site.hits("*") <= 18);

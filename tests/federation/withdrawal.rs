@@ -118,6 +118,27 @@ fn outage_on_one_path_is_no_withdrawal_because_the_other_says_not_found() {
 }
 
 #[test]
+fn superior_that_has_vouched_is_asked_before_strangers_use_up_the_search() {
+    let world = with_two_paths();
+    world.deny("ta", "op");
+    world.claim("op", "authority_hints", json!([world.thicket(), world.id("im")]));
+    assert_eq!(world.refreshed("op"), "trusted");
+}
+
+#[test]
+fn member_cannot_pass_a_withdrawal_off_as_an_outage_by_using_up_the_search() {
+    let mut world = World::staged();
+    world.intermediate("own", "ta");
+    world.join("op", "own");
+    world.join("op", "ta");
+    world.run("", &["op"]);
+    [("ta", "op"), ("im", "op"), ("ta", "own")].iter().for_each(|(by, of)| world.deny(by, of));
+    world.claim("own", "authority_hints", json!([world.thicket()]));
+    world.claim("op", "authority_hints", json!([world.id("own"), world.id("im")]));
+    assert_eq!(world.refreshed("op"), "withdrawn: no_chain");
+}
+
+#[test]
 fn member_of_two_federations_outlives_its_withdrawal_from_one() {
     let mut world = World::staged();
     world.anchor("tb");

@@ -123,6 +123,16 @@ impl World {
         self.join(name, superior);
     }
 
+    /// Entities that hint only at each other, by more paths than a search may take. Returns one.
+    pub fn thicket(&self) -> String {
+        let ids: Vec<String> = (0..16).map(|n| self.id(&format!("t{n}"))).collect();
+        for name in (0..16).map(|n| format!("t{n}")) {
+            self.add(&name, self.endpoints(&name));
+            self.claim(&name, "authority_hints", json!(ids));
+        }
+        self.id("t0")
+    }
+
     /// Has `name` hint at `superior`, which vouches for it and lists it.
     pub fn join(&self, name: &str, superior: &str) {
         let (id, jwks) = (self.id(name), key_set(&[&self.key(name)]));
