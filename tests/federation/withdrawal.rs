@@ -67,6 +67,14 @@ fn members_of_a_failing_intermediate_all_name_it_as_the_cause() {
 }
 
 #[test]
+fn intermediate_cannot_put_the_blame_for_its_statement_on_another() {
+    let world = World::with_op();
+    world.say("im", "op", "iss", json!(world.id("ta")));
+    assert_eq!(world.refreshed("op"), "trusted: identity_mismatch");
+    assert_eq!(world.status_of("op")["last_error"]["cause"], world.id("im"));
+}
+
+#[test]
 fn member_cannot_escape_a_withdrawal_by_going_silent() {
     let world = World::with_op();
     world.deny("im", "op");

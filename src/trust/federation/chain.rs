@@ -306,6 +306,11 @@ impl Chain {
                 }
             })
         });
-        Failure::new(&at.claims.iss, links.collect(), rejection)
+        // A statement that failed may claim any issuer, so the one who served it is at fault.
+        let entity = match &self.root {
+            Root::Vouched { statement, superior } if Arc::ptr_eq(statement, &at) => &superior.id,
+            _ => &at.claims.iss,
+        };
+        Failure::new(entity, links.collect(), rejection)
     }
 }
