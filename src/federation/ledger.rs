@@ -6,6 +6,7 @@ use std::collections::{HashMap, HashSet};
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
+use super::branches::{Branch, Share, greediest};
 use super::grounds::keys_digest;
 use crate::config::Federation;
 use crate::refresh::Roster;
@@ -41,6 +42,9 @@ struct Entry {
     /// For an anchor, the configured keys that `learned` started from.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     keys: Option<Digest>,
+    /// Where it stood when it was last stored.
+    #[serde(default)]
+    branch: Branch,
     /// To within a day.
     used_at: UnixTime,
     #[serde(skip)]
@@ -88,12 +92,18 @@ impl Ledger {
     /// Takes in what a superior's valid chain teaches. Returns whether that superior is new.
     pub fn learn(&self, chain: &Chain, now: UnixTime) -> bool {
         let rank = if chain.depth() == 0 { Rank::Anchor } else { Rank::Intermediate };
-        self.0.lock().update(rank.name(chain.id()), now, |known| chain.learned(known))
+        self.0.lock().update(
+            rank.name(chain.id()),
+            now,
+            || Branch::of(chain),
+            |known| chain.learned(known),
+        )
     }
 
     /// Notes that a member has subordinates. Returns whether that is news.
-    pub fn note_intermediate(&self, id: &str, now: UnixTime) -> bool {
-        self.0.lock().update(Rank::Intermediate.name(id), now, Learned::clone)
+    pub fn note_intermediate(&self, chain: &Chain, now: UnixTime) -> bool {
+        let name = Rank::Intermediate.name(chain.id());
+        self.0.lock().update(name, now, || Branch::of(chain), Learned::clone)
     }
 
     /// Returns whether `id` is known as a superior.
@@ -125,24 +135,31 @@ impl Entries {
         &mut self,
         name: String,
         now: UnixTime,
+        branch: impl FnOnce() -> Branch,
         next: impl FnOnce(&Learned) -> Learned,
     ) -> bool {
         let is_new = !self.by_name.contains_key(&name);
         if is_new && self.by_name.len() >= MAX_ENTRIES {
-            let intermediates = self.by_name.iter().filter(|(_, entry)| entry.keys.is_none());
-            if let Some((oldest, _)) = intermediates.min_by_key(|(_, entry)| entry.used_at) {
-                let oldest = oldest.clone();
-                self.by_name.remove(&oldest);
-                self.unsaved.insert(oldest);
-            }
+            self.make_room();
         }
         let entry = self.by_name.entry(name.clone()).or_default();
         let learned = next(&entry.learned);
         if learned != entry.learned || (now - entry.used_at).abs() >= DAY {
-            (entry.learned, entry.used_at) = (learned, now);
+            (entry.learned, entry.branch, entry.used_at) = (learned, branch(), now);
             self.unsaved.insert(name);
         }
         is_new
+    }
+
+    /// Never at the cost of an anchor's keys, or of the marks in a more modest branch.
+    fn make_room(&mut self) {
+        let intermediates = self.by_name.iter().filter(|(_, entry)| entry.keys.is_none());
+        let shares =
+            intermediates.map(|(holder, entry)| Share { branch: &entry.branch, weight: 1, holder });
+        if let Some(name) = greediest(shares.collect()).cloned() {
+            self.by_name.remove(&name);
+            self.unsaved.insert(name);
+        }
     }
 }
 
@@ -152,5 +169,50 @@ impl Rank {
             Self::Anchor => format!("{PREFIX}anchor/{id}"),
             Self::Intermediate => format!("{PREFIX}intermediate/{id}"),
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn enter(ledger: &Ledger, path: &[&str], now: UnixTime) {
+        let name = Rank::Intermediate.name(path.last().unwrap());
+        ledger.0.lock().update(name, now, || path.iter().copied().collect(), Learned::clone);
+    }
+
+    fn with_anchor() -> Ledger {
+        let anchor = Entry { keys: Some(Digest::of(b"")), is_configured: true, ..Entry::default() };
+        let ledger = Ledger::default();
+        ledger.0.lock().by_name.insert(Rank::Anchor.name("ta"), anchor);
+        ledger
+    }
+
+    fn has_anchor(ledger: &Ledger) -> bool {
+        ledger.0.lock().by_name.contains_key(&Rank::Anchor.name("ta"))
+    }
+
+    #[test]
+    fn flood_of_subordinates_displaces_only_its_own() {
+        let ledger = with_anchor();
+        let modest: [&[&str]; 4] =
+            [&["ta", "im"], &["ta", "im", "sibling"], &["ta", "other"], &["ta", "im", "flood"]];
+        modest.iter().for_each(|path| enter(&ledger, path, DAY));
+        for n in 0..MAX_ENTRIES {
+            enter(&ledger, &["ta", "im", "flood", &n.to_string()], 2 * DAY);
+        }
+        assert_eq!(ledger.0.lock().by_name.len(), MAX_ENTRIES);
+        assert!(modest.iter().all(|path| ledger.has_intermediate(path.last().unwrap())));
+        assert!(has_anchor(&ledger));
+    }
+
+    #[test]
+    fn unused_intermediate_goes_after_thirty_days_but_a_configured_anchor_stays() {
+        let ledger = with_anchor();
+        enter(&ledger, &["ta", "im"], DAY);
+        ledger.drop_unused(31 * DAY);
+        assert!(ledger.has_intermediate("im"));
+        ledger.drop_unused(31 * DAY + 1);
+        assert!(!ledger.has_intermediate("im") && has_anchor(&ledger));
     }
 }

@@ -4,6 +4,7 @@ use std::collections::{BTreeMap, BTreeSet, HashSet};
 
 use futures_util::{StreamExt, stream};
 
+use super::branches::{Branch, Share, greediest};
 use super::download::{Miss, request};
 use super::findings::Weight;
 use super::walk::Walk;
@@ -24,10 +25,14 @@ pub(super) struct Lists(BTreeMap<String, List>);
 struct List {
     /// Unset until it has been read. A failure leaves the last one in place.
     ids: Option<BTreeSet<String>>,
+    branch: Branch,
     due_at: Millis,
     failures: u32,
     fault: Option<Rejection>,
 }
+
+/// Where a superior stands, and whom it lists.
+type Reading = Result<(Branch, BTreeSet<String>), Miss>;
 
 impl Lists {
     /// Reads the lists that are due, and those of the listed entities that `may_list`. Returns the
@@ -94,29 +99,33 @@ impl Lists {
         Some(format!("cannot discover the members under {}{others}: {why}", Quoted(id)))
     }
 
-    /// Gives up the longest list while there are too many entries, so that one intermediate's junk
-    /// does not keep the others' members out.
+    /// Gives up lists in the largest branch while there are too many entries, so that one
+    /// intermediate's junk does not keep the others' members out.
     fn hold_to(&mut self, federation: &Federation) {
         let length = |list: &List| list.ids.as_ref().map_or(0, BTreeSet::len);
         while self.0.values().map(length).sum::<usize>() > federation.max_members {
-            let below = self.0.iter_mut().filter(|(id, _)| **id != federation.anchor);
-            let Some((_, longest)) = below.max_by_key(|(_, list)| length(list)) else { return };
-            longest.ids = None;
-            longest.fault =
+            let shares =
+                self.0.iter().filter(|(id, _)| **id != federation.anchor).map(|(holder, list)| {
+                    Share { branch: &list.branch, weight: length(list), holder }
+                });
+            let id = greediest(shares.filter(|share| share.weight > 0).collect()).cloned();
+            let Some(list) = id.and_then(|id| self.0.get_mut(&id)) else { return };
+            list.ids = None;
+            list.fault =
                 Some(too_many("the sum of the federation's lists", federation.max_members));
         }
     }
 }
 
 impl List {
-    fn take_in(&mut self, read: Result<BTreeSet<String>, Miss>, context: &Context) -> Vec<String> {
+    fn take_in(&mut self, read: Reading, context: &Context) -> Vec<String> {
         let (timing, now) = (context.config.refresh.timing(), context.clock.millis());
         match read {
-            Ok(ids) => {
+            Ok((branch, ids)) => {
                 let moved = self.ids.iter().flat_map(|before| before.symmetric_difference(&ids));
                 let moved = moved.cloned().collect();
                 let due_at = after(now, timing.max_interval);
-                *self = Self { ids: Some(ids), due_at, failures: 0, fault: None };
+                *self = Self { ids: Some(ids), branch, due_at, failures: 0, fault: None };
                 moved
             }
             Err(Miss { rejection, retry_after, .. }) => {
@@ -137,11 +146,7 @@ pub(super) fn too_many(what: &str, limit: usize) -> Rejection {
 
 /// Only a superior with a valid chain is asked. Without `discover`, that is all that is done: the
 /// anchor's rollovers are followed even while it has no members here.
-async fn read(
-    context: &Context,
-    federation: &Federation,
-    id: &str,
-) -> Result<BTreeSet<String>, Miss> {
+async fn read(context: &Context, federation: &Federation, id: &str) -> Reading {
     let (timing, is_anchor) = (context.config.refresh.timing(), id == federation.anchor);
     let mut walk = Walk::new(context, vec![federation], timing);
     let mut found = walk.superior(id).await;
@@ -149,8 +154,8 @@ async fn read(
         walk.insist_on_fresh();
         found = walk.superior(id).await;
     }
-    let url = match (found.paths.first(), found.trouble) {
-        (Some(path), _) if federation.discover => path.chain.list_url()?,
+    let (branch, url) = match (found.paths.first(), found.trouble) {
+        (Some(path), _) if federation.discover => (Branch::of(&path.chain), path.chain.list_url()?),
         (None, Some(trouble))
             if is_anchor
                 || (trouble.weight == Weight::Failed
@@ -159,11 +164,11 @@ async fn read(
             let rejection = Rejection::from(trouble.failure);
             return Err(Miss { retry_after: trouble.retry_after, ..rejection.into() });
         }
-        _ => return Ok(BTreeSet::new()),
+        _ => return Ok(Default::default()),
     };
     let Some(url) = url else {
         let why = Rejection::NoChain("it has no federation_list_endpoint".to_owned());
-        return if is_anchor { Err(why.into()) } else { Ok(BTreeSet::new()) };
+        return if is_anchor { Err(why.into()) } else { Ok(Default::default()) };
     };
     let limit = Some((federation.max_list_bytes, "[[federation]] max_list_bytes"));
     let request = Request { limit, ..request(context, &url, None, "application/json") };
@@ -174,5 +179,5 @@ async fn read(
         let (count, id) = (listing.skipped, Quoted(id));
         tracing::warn!("{count} entries in the list of {id} are not entity identifiers");
     }
-    Ok(listing.ids)
+    Ok((branch, listing.ids))
 }

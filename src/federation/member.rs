@@ -182,15 +182,15 @@ impl<'a> Resolution<'a> {
     fn classify(&mut self, chains: &[Arc<Chain>], own: Option<&Served>) {
         let (id, Context { resolver, rules, clock, .. }) = (&self.tracked.peer.id, self.context);
         let Some(own) = own.and_then(|own| own.configuration(id, rules).ok()) else { return };
-        if chains.is_empty() {
+        let Some(shortest) = chains.first() else {
             // An intermediate stays in sight until its chain holds, since its list waits for that.
             let may_be_wanted =
                 self.walk.federations().iter().any(|f| own.has_wanted_type(&f.terms));
             self.is_wanted = (!may_be_wanted && !own.has_list()).then_some(false);
             return;
-        }
+        };
         self.is_wanted = Some(chains.iter().any(|chain| chain.is_wanted() && chain.shows_marks()));
-        if own.has_list() && resolver.ledger.note_intermediate(id, clock.now()) {
+        if own.has_list() && resolver.ledger.note_intermediate(shortest, clock.now()) {
             resolver.discovery.ask_for_pass();
         }
     }

@@ -5,6 +5,7 @@
 //! What superiors teach goes into the [`ledger`], which the engine stores along with each result.
 //! In the background, [`follow`] keeps the shared statements fresh and runs [`discovery`].
 
+mod branches;
 mod discovery;
 mod download;
 mod findings;

@@ -139,6 +139,22 @@ fn one_intermediates_junk_does_not_keep_other_members_out() {
 }
 
 #[test]
+fn junk_that_is_spread_over_short_lists_does_not_keep_other_members_out() {
+    let mut world = World::staged();
+    world.intermediate("junk", "ta");
+    ["a", "b", "c", "d"].iter().for_each(|name| world.provider(name, "im"));
+    for name in ["j0", "j1", "j2"] {
+        world.intermediate(name, "junk");
+        world.edit(name, |j| j.list = (0..3).map(|n| world.id(&format!("{name}x{n}"))).collect());
+    }
+    world.run("discover = true\nmax_members = 17", &[]);
+    assert_has(world.faults(), "max_members");
+    world.provider("new", "im");
+    world.advance(HOUR);
+    assert_eq!(world.standing("new"), "trusted");
+}
+
+#[test]
 fn discovered_members_are_served_after_a_restart_while_the_federation_is_down() {
     let mut world = World::discovered("");
     ["ta", "im", "op"].into_iter().for_each(|name| world.fail(name, "*"));

@@ -179,6 +179,11 @@ impl Chain {
         fault.map_or(Ok(()), |(statement, e)| Err(self.failure((statement.clone(), e))))
     }
 
+    /// The subject's identifier, then its superior's, and so on up to the anchor's.
+    pub(crate) fn path(&self) -> Vec<&str> {
+        self.lineage().map(Self::id).collect()
+    }
+
     /// The subject's chain, then its superior's, and so on up to the anchor's.
     pub(super) fn lineage(&self) -> impl Iterator<Item = &Self> {
         std::iter::successors(Some(self), |chain| match &chain.root {

@@ -41,10 +41,7 @@ pub fn resolve(
     let id = &case.peer.id;
     let mut ranked: Vec<&Arc<Chain>> = chains.iter().filter(|chain| chain.id() == id).collect();
     // The path breaks ties, so that the choice does not hang on which request finished first.
-    ranked.sort_by_cached_key(|chain| {
-        let path: Vec<String> = chain.lineage().map(|above| above.id().to_owned()).collect();
-        (path.len(), Reverse(chain.expires_at()), path)
-    });
+    ranked.sort_by_cached_key(|&chain| (chain.depth(), Reverse(chain.expires_at()), chain.path()));
     // A path that is not chosen today must not be open to replay tomorrow.
     let mut learned = ranked.iter().fold(case.known.clone(), |known, chain| chain.learned(&known));
     learned.signers.clone_from(&case.known.signers);
