@@ -81,14 +81,7 @@ impl Downloads {
         let fetched_at = context.clock.millis();
         let copy = |validators| Copy { validators, body: body.clone(), fresh_for, fetched_at };
         self.0.lock().replace(key, validators.map(copy));
-        let (configuration, subordinate) = Default::default();
-        Ok(Arc::new(Served {
-            digest: Digest::of(&body),
-            body,
-            fresh_for,
-            configuration,
-            subordinate,
-        }))
+        Ok(Arc::new(Served::new(body, fresh_for)))
     }
 
     pub fn drop_unused_since(&self, cutoff: Millis) {
@@ -116,6 +109,11 @@ impl Copy {
 }
 
 impl Served {
+    pub fn new(body: Arc<[u8]>, fresh_for: Option<Duration>) -> Self {
+        let (configuration, subordinate) = Default::default();
+        Self { digest: Digest::of(&body), body, fresh_for, configuration, subordinate }
+    }
+
     pub fn configuration(&self, id: &str, rules: &Rules) -> Result<&Configuration, Failure> {
         let parsed = self.configuration.get_or_init(|| Configuration::parse(id, &self.body, rules));
         parsed.as_ref().map_err(Failure::clone)
@@ -147,4 +145,25 @@ pub(super) fn request<'a>(
 ) -> Request<'a> {
     let anchors = context.config.federations.iter().map(|federation| &federation.url);
     Request::get(url, anchors.chain(own).find(|typed| address::same_origin(typed, url)), accept)
+}
+
+#[test]
+fn kept_answers_stay_within_their_limits_and_unused_ones_free_their_room() {
+    let downloads = Downloads::default();
+    let validators = serde_json::json!({"url": Digest::of(b""), "etag": "1"});
+    let validators: Validators = serde_json::from_value(validators).unwrap();
+    let is_kept = |n: usize, bytes: usize| {
+        let (key, body) = (Digest::of(&n.to_be_bytes()), vec![0; bytes].into());
+        let copy = Copy { validators: validators.clone(), body, fresh_for: None, fetched_at: 0 };
+        let mut kept = downloads.0.lock();
+        kept.replace(key, Some(copy));
+        kept.by_url.contains_key(&key)
+    };
+    assert!(!is_kept(0, MAX_KEPT_BODY));
+    let largest = MAX_KEPT_BODY - size_of::<Copy>();
+    let room = MAX_KEPT_BYTES / MAX_KEPT_BODY;
+    assert!((0..room).all(|n| is_kept(n, largest)));
+    assert_eq!([is_kept(room, 1), is_kept(0, largest)], [false, true]);
+    downloads.drop_unused_since(1);
+    assert!(is_kept(room, largest));
 }

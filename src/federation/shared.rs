@@ -16,7 +16,7 @@ use crate::trust::federation::{Outline, STATEMENT_MEDIA_TYPE};
 use crate::trust::{Digest, Timing, UnixTime};
 
 /// Room for 4,000 intermediates with statements of 4 KiB. Any member can name strangers as its
-/// superiors, so those that are in no valid chain make way first.
+/// superiors, so those that are in no valid chain make way first, and then the largest.
 const MAX_BYTES: usize = 40 << 20;
 /// What a slot costs besides its body and its key.
 const SLOT_BYTES: usize = 512;
@@ -126,7 +126,7 @@ impl Shared {
     }
 
     pub fn drop_unused_since(&self, cutoff: Millis) {
-        self.slots.lock().retain(|state| state.used_at >= cutoff);
+        self.slots.lock().by_place.retain(|_, slot| slot.state.lock().used_at >= cutoff);
     }
 
     fn slot(&self, place: &Place) -> Arc<Slot> {
@@ -177,29 +177,28 @@ impl Place {
 
 impl Slots {
     fn grow(&mut self, bytes: usize) {
-        let steps: [fn(&State) -> bool; 3] = [|_| true, |state| state.proven, |_| false];
         if self.bytes + bytes > MAX_BYTES {
             // Some way below the limit, so that the next statement need not count again.
-            for kept in steps {
-                self.retain(kept);
-                if self.bytes <= MAX_BYTES / 8 * 7 {
-                    break;
-                }
-            }
+            self.shrink_to(MAX_BYTES / 8 * 7);
         }
         self.bytes += bytes;
     }
 
-    fn retain(&mut self, kept: impl Fn(&State) -> bool) {
-        self.bytes = 0;
-        self.by_place.retain(|place, slot| {
+    fn shrink_to(&mut self, limit: usize) {
+        let weigh = |(place, slot): (Place, Arc<Slot>)| {
             let state = slot.state.lock();
-            let stays = kept(&state);
-            if stays {
-                self.bytes += place.size() + state.held.as_ref().map_or(0, |h| h.served.body.len());
+            let size = place.size() + state.held.as_ref().map_or(0, |held| held.served.body.len());
+            (!state.proven, size, place, slot.clone())
+        };
+        let mut slots: Vec<_> = self.by_place.drain().map(weigh).collect();
+        slots.sort_unstable_by_key(|(is_unproven, size, ..)| (*is_unproven, *size));
+        self.bytes = 0;
+        for (_, size, place, slot) in slots {
+            if self.bytes + size <= limit {
+                self.bytes += size;
+                self.by_place.insert(place, slot);
             }
-            stays
-        });
+        }
     }
 }
 
@@ -262,5 +261,39 @@ impl State {
         let is_restless =
             self.changes_in_a_row > RESTLESS_AFTER && matches!(standing, Some(Standing::Says(_)));
         (answer, changed && !is_restless)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn hold(shared: &Shared, id: &str, bytes: usize, proven: bool) {
+        let url = Url::parse("https://superior.example").unwrap();
+        let slot = shared.slot(&Place { url, issuer: id.to_owned(), subject: id.to_owned() });
+        shared.slots.lock().grow(bytes);
+        let served = Arc::new(Served::new(vec![0; bytes].into(), None));
+        let held = Some(Held { served, fetched_at: 0, exp: 0 });
+        *slot.state.lock() = State { held, proven, ..State::default() };
+    }
+
+    /// Whether a statement in a valid chain outlasts more than the limit of others.
+    fn outlasts(own_bytes: usize, others_are_proven: bool) -> bool {
+        let shared = Shared::default();
+        hold(&shared, "im", own_bytes, true);
+        (0..48).for_each(|n| hold(&shared, &n.to_string(), 1 << 20, others_are_proven));
+        let places = &shared.slots.lock().by_place;
+        assert!(places.len() <= MAX_BYTES >> 20);
+        places.keys().any(|place| place.subject == "im")
+    }
+
+    #[test]
+    fn strangers_make_way_for_a_larger_statement_in_a_valid_chain() {
+        assert!(outlasts(2 << 20, false));
+    }
+
+    #[test]
+    fn bloated_statements_in_valid_chains_do_not_flush_an_ordinary_one() {
+        assert!(outlasts(4 << 10, true));
     }
 }
