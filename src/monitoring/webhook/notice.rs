@@ -139,11 +139,14 @@ impl Notice {
 }
 
 impl Batch {
+    /// When it is full, a mere notice makes way, or else the newest is only counted. So a peer that keeps
+    /// changing its keys while the receiver is down cannot crowd out another's expiry.
     pub fn push(&mut self, notice: Notice) {
-        if self.notices.len() < MAX_NOTICES {
-            self.notices.push(notice);
-        } else {
-            *self.omitted.entry(notice.event).or_default() += 1;
+        self.notices.push(notice);
+        if self.notices.len() > MAX_NOTICES {
+            let mild = self.notices.iter().rposition(|notice| notice.severity == Severity::Notice);
+            let left_out = self.notices.remove(mild.unwrap_or(MAX_NOTICES));
+            *self.omitted.entry(left_out.event).or_default() += 1;
         }
     }
 
@@ -198,4 +201,17 @@ fn tally(counts: &BTreeMap<Topic, usize>) -> String {
 fn verbatim(text: &str) -> String {
     let text = text.replace('&', "&amp;").replace('<', "&lt;").replace('>', "&gt;");
     format!("`{}`", text.replace('`', "'"))
+}
+
+#[test]
+fn key_changes_do_not_crowd_an_expiry_out_of_a_full_batch() {
+    let notice = |event, severity| {
+        let subject = Subject::Peer { id: "id".to_owned(), name: "name".to_owned() };
+        Notice { event, severity, ..Notice::of_recovery(subject, None, 0) }
+    };
+    let mut batch = Batch::default();
+    (0..MAX_NOTICES).for_each(|_| batch.push(notice(Topic::KeysChanged, Severity::Notice)));
+    batch.push(notice(Topic::Expired, Severity::Critical));
+    assert_eq!(batch.notices[MAX_NOTICES - 1].event, Topic::Expired);
+    assert_eq!(batch.omitted, [(Topic::KeysChanged, 1)].into());
 }
