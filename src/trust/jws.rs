@@ -89,10 +89,12 @@ impl<'a> Jws<'a> {
         let header = BASE64_URL_SAFE_NO_PAD.decode(header).map_err(|_| not_a_jws())?;
         let header =
             json::parse_object(&header, MAX_HEADER_DEPTH).map_err(|error| match error {
-                // No setting raises this limit.
-                Rejection::TooLarge { .. } => Rejection::Malformed(format!(
-                    "the JWT header is nested more than {MAX_HEADER_DEPTH} levels deep"
-                )),
+                Rejection::TooLarge { limit, unit, .. } => Rejection::TooLarge {
+                    what: "the JWT header's nesting".to_owned(),
+                    limit,
+                    unit,
+                    setting: "",
+                },
                 other => other.within("JWT header"),
             })?;
         let alg = json::string(&header, "alg")?.unwrap_or_default();
@@ -238,5 +240,6 @@ impl<'a> Jws<'a> {
 fn header_that_is_too_deep_names_no_setting() {
     let header = BASE64_URL_SAFE_NO_PAD.encode(r#"{"alg":"ES256","x":[[[[[[[[]]]]]]]]}"#);
     let error = Jws::parse(format!("{header}..").as_bytes()).unwrap_err();
-    assert_eq!(error.to_string(), "the JWT header is nested more than 8 levels deep");
+    assert_eq!(error.to_string(), "the JWT header's nesting exceeds the limit of 8 levels");
+    assert_eq!(error.code(), super::Code::TooLarge);
 }

@@ -44,7 +44,8 @@ pub enum Rejection {
     Tls { url: String, cause: String },
     #[error("{url} answered HTTP {status}{note}")]
     HttpStatus { url: String, status: u16, note: String },
-    #[error("{what} exceeds the limit of {limit} {unit}; if that is expected, raise {setting}")]
+    /// `setting` is empty for a limit that is fixed.
+    #[error("{what} exceeds the limit of {limit} {unit}{}", remedy(setting))]
     TooLarge { what: String, limit: usize, unit: &'static str, setting: &'static str },
     #[error("will not request {url}: {reason}")]
     AddressForbidden { url: String, reason: String },
@@ -133,6 +134,13 @@ impl Rejection {
     /// Says where this arose, and keeps its code.
     pub fn within(self, place: impl Into<String>) -> Self {
         Self::Within { place: place.into(), cause: Box::new(self) }
+    }
+}
+
+fn remedy(setting: &str) -> String {
+    match setting {
+        "" => String::new(),
+        _ => format!("; if that is expected, raise {setting}"),
     }
 }
 

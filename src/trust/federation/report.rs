@@ -102,7 +102,7 @@ pub struct HeldMark {
 pub struct Failure {
     /// Its message names the link.
     pub rejection: Box<Rejection>,
-    /// Who issued the link that failed, or is said to. Empty if a supplied chain cannot be read.
+    /// Who should have issued the link that failed. Empty if a supplied chain cannot be read.
     pub entity: String,
     pub report: Box<Report>,
 }
