@@ -16,6 +16,8 @@ use crate::clock::Millis;
 const MAX_SOURCES: usize = 50_000;
 /// The time in which a whole burst is earned back, in microseconds.
 const WINDOW: i64 = 60_000_000;
+/// Requests reach the table slightly out of order. One that is this much earlier shows a clock step.
+const STEP_BACK: i64 = 1_000_000;
 
 /// An IPv4 address, or an IPv6 /56, which is what one subscriber commonly holds.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Deserialize, Serialize)]
@@ -31,6 +33,7 @@ struct Debts {
     overflow: i64,
     overall: i64,
     pruned_at: i64,
+    latest: i64,
 }
 
 /// Open connections by source.
@@ -75,7 +78,12 @@ impl Rates {
         now: Millis,
     ) -> Result<(), i64> {
         let (debts, now) = (&mut *self.0.lock(), now.saturating_mul(1000));
-        if now.abs_diff(debts.pruned_at) >= WINDOW as u64 {
+        if now < debts.latest - STEP_BACK {
+            // Otherwise all who asked lately would seem to have spent their whole allowance.
+            *debts = Debts::default();
+        }
+        debts.latest = debts.latest.max(now);
+        if now - debts.pruned_at >= WINDOW {
             debts.by_source.retain(|_, whole_at| *whole_at > now);
             debts.pruned_at = now;
         }
@@ -84,9 +92,9 @@ impl Rates {
         } else {
             &mut debts.overflow
         };
-        let charged = charge(own, burst, now)?;
+        let charged = charge(*own, burst, now)?;
         if let Some(overall) = overall {
-            debts.overall = charge(&mut debts.overall, overall, now)?;
+            debts.overall = charge(debts.overall, overall, now)?;
         }
         *own = charged;
         Ok(())
@@ -113,10 +121,8 @@ impl Drop for Seat {
     }
 }
 
-fn charge(whole_at: &mut i64, burst: NonZeroU32, now: i64) -> Result<i64, i64> {
-    // The upper bound matters after the clock stepped back.
-    *whole_at = (*whole_at).clamp(now, now + WINDOW);
-    let charged = *whole_at + WINDOW / i64::from(burst.get());
+fn charge(whole_at: i64, burst: NonZeroU32, now: i64) -> Result<i64, i64> {
+    let charged = whole_at.max(now) + WINDOW / i64::from(burst.get());
     match charged - now - WINDOW {
         ..=0 => Ok(charged),
         excess => Err((excess + 999_999) / 1_000_000),
@@ -157,11 +163,12 @@ mod tests {
     }
 
     #[test]
-    fn clock_that_steps_back_locks_nobody_out_for_more_than_a_minute() {
+    fn clock_that_steps_back_locks_nobody_out_and_limits_still_hold() {
         let (rates, source) = (Rates::default(), source("192.0.2.1"));
         assert_eq!(rates.admit(source, ONE, 9_000_000), Ok(()));
+        assert_eq!(rates.admit(source, ONE, 8_999_999), Err(61));
+        assert_eq!(rates.admit(source, ONE, 0), Ok(()));
         assert_eq!(rates.admit(source, ONE, 0), Err(60));
-        assert_eq!(rates.admit(source, ONE, 60_000), Ok(()));
     }
 
     #[test]
