@@ -2,7 +2,9 @@
 
 use std::sync::Arc;
 
-use super::{Accepted, Roster};
+use serde::Serialize;
+
+use super::{Accepted, Handle, Roster};
 use crate::clock::Millis;
 use crate::tracked::{Knowledge, Tracked};
 use crate::trust::{Digest, Peer};
@@ -27,6 +29,13 @@ impl Shelf {
     /// What the names of an identifier's entries start with. Hashed, none is another's prefix.
     pub fn place_of(self, id: &str) -> String {
         format!("{}{}", self.prefix(), Digest::of(id.as_bytes()))
+    }
+}
+
+impl Handle {
+    /// Puts a value in the vault with the next commit, and does not wait for that.
+    pub fn keep_soon(&self, name: &'static str, value: impl Serialize + Send + 'static) {
+        self.tell(move |engine| engine.roster.keep(name.to_owned(), &value));
     }
 }
 

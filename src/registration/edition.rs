@@ -9,10 +9,9 @@ use parking_lot::Mutex;
 use serde_json::{Value, json};
 
 use super::keyring::Keyring;
-use super::{CALLBACK, METADATA, REGISTER, Registrar, identity};
+use super::{CALLBACK, METADATA, REGISTER, Registrar, identity, marks};
 use crate::config::Config;
 use crate::signing::{Signer, SigningError};
-use crate::trust::validity::LEEWAY_SECONDS;
 use crate::trust::{Algorithm, Digest, Peer, UnixTime};
 
 pub(super) struct Edition {
@@ -28,22 +27,23 @@ pub(super) struct Edition {
 }
 
 impl Registrar {
-    /// The current edition, which is made anew after a reload, a change of keys, or a third of
-    /// its lifetime.
+    /// The current edition, which is made anew after a reload, a change of keys, a step of the
+    /// clock, or a third of its lifetime.
     pub(super) fn edition(&self) -> Arc<Edition> {
-        let mut held = self.edition.lock();
+        let (held, marks) = &mut *self.edition.lock();
         let (config, keyring) = (self.services.config(), self.keyring());
         let now = self.services.clock.now();
-        // After a small step back of the clock, an earlier `iat` would look like a replay.
-        let last = held.as_ref().filter(|last| last.issued_at <= now + LEEWAY_SECONDS / 2);
-        if let Some(last) = last
+        if let Some(last) = held
+            && marks.reached(now) == Some(last.issued_at)
             && Arc::ptr_eq(&last.config, &config)
             && Arc::ptr_eq(&last.keyring, &keyring)
             && (now - last.issued_at) * 3 < lifetime(&config)
         {
             return last.clone();
         }
-        let issued_at = last.map_or(now, |last| last.issued_at.max(now));
+        let issued_at = marks.issue(now);
+        // Not awaited, since peers must get our metadata even while the disk fails.
+        self.services.engine.keep_soon(marks::VAULT_NAME, marks.clone());
         held.insert(Arc::new(Edition::new(config, keyring, issued_at))).clone()
     }
 }

@@ -14,6 +14,7 @@ mod ledger;
 mod limits;
 mod link;
 mod listener;
+mod marks;
 mod metadata;
 mod pages;
 mod parameters;
@@ -36,6 +37,7 @@ use crate::trust::Secret;
 use edition::Edition;
 use keyring::Keyring;
 use limits::Rates;
+use marks::Marks;
 
 /// The last path segments of our pages.
 const METADATA: &str = "metadata";
@@ -50,6 +52,7 @@ pub(crate) struct Opening {
     listener: TcpListener,
     address: SocketAddr,
     keyring: Keyring,
+    marks: Marks,
     form_key: Secret,
 }
 
@@ -60,7 +63,7 @@ pub(crate) struct Registrar {
     /// As on disk. Whoever changes it holds `rekeying`.
     keyring: Mutex<Arc<Keyring>>,
     rekeying: tokio::sync::Mutex<()>,
-    edition: Mutex<Option<Arc<Edition>>>,
+    edition: Mutex<(Option<Arc<Edition>>, Marks)>,
     /// Held through `connect`, since two at once would race for a secret that is given once.
     connecting: tokio::sync::Mutex<()>,
     failed_prompts: tokio::sync::Mutex<upkeep::FailedPrompts>,
@@ -83,6 +86,7 @@ impl Opening {
             address: listener.local_addr()?,
             listener,
             keyring: Keyring::open(roster, identity.alg).context("our signing keys")?,
+            marks: roster.kept(marks::VAULT_NAME).unwrap_or_default(),
             form_key: Secret::new(
                 random_token(32).map_err(|_| anyhow!("the system's random source failed"))?,
             ),
@@ -95,7 +99,7 @@ impl Opening {
             services: services.clone(),
             keyring: Mutex::new(Arc::new(self.keyring)),
             rekeying: Default::default(),
-            edition: Mutex::default(),
+            edition: Mutex::new((None, self.marks)),
             connecting: Default::default(),
             failed_prompts: Default::default(),
             upkeep_wanted: Notify::new(),

@@ -87,6 +87,37 @@ fn small_step_back_of_the_clock_is_no_rollback() {
 }
 
 #[test]
+fn small_step_back_of_the_clock_across_a_restart_is_no_rollback() {
+    let mut party = Party::start("");
+    let follower = follower(&party);
+    party.clock.advance(-10);
+    party.restart();
+    assert_eq!(follower.refresh("op"), "ok");
+}
+
+#[test]
+fn iat_follows_a_clock_that_is_far_behind_and_recovers_with_it() {
+    let mut party = Party::start("");
+    let follower = follower(&party);
+    party.clock.advance(-7_200);
+    party.restart();
+    assert_eq!(party.door.metadata()["iat"], START - 7_200);
+    party.clock.advance(7_200);
+    assert_eq!(follower.refresh("op"), "ok");
+}
+
+#[test]
+fn iat_from_a_clock_that_was_far_ahead_does_not_hide_later_ones() {
+    let party = Party::start("");
+    let iat_after = |step| {
+        party.clock.advance(step);
+        party.door.metadata()["iat"].as_i64().unwrap() - START
+    };
+    let year = 365 * 86_400;
+    assert_eq!([year, -year, -7_200, 7_200].map(iat_after), [year, 0, -7_200, 0]);
+}
+
+#[test]
 fn secret_signs_only_once_its_consumer_is_connected() {
     let (provider, mut applicant) = (Party::start(MANUAL), Applicant::new());
     applicant.associate(&provider.door, "HS512");
