@@ -8,5 +8,8 @@ pub(super) fn main(file: &ConfigFile) -> anyhow::Result<ExitCode> {
     let config = file.load()?;
     say!("# {} is valid. With defaults filled in:", file.path()?.display())?;
     say!("{}", toml::to_string(&config)?.trim_end())?;
+    if let Some(warning) = config.identity.as_ref().and_then(|identity| identity.warning()) {
+        eprintln!("warning: {warning}");
+    }
     Ok(ExitCode::SUCCESS)
 }

@@ -60,6 +60,15 @@ impl Identity {
         format!("{}/{page}", base.trim_end_matches('/'))
     }
 
+    /// What is valid, but probably not meant.
+    pub fn warning(&self) -> Option<&'static str> {
+        (self.metadata.contains_key("jwks_uri") && !self.metadata.contains_key("jwks")).then_some(
+            "[identity] metadata_file has jwks_uri but no jwks. Our document always has a jwks, for \
+             the key that signs it, and metafresh peers then do not fetch jwks_uri; list your \
+             token keys in the file's jwks",
+        )
+    }
+
     pub(super) fn load(&mut self, origin: &Origin) -> Result<(), String> {
         if self.id.is_empty() || self.id.contains(|c: char| c.is_control() || c.is_whitespace()) {
             return Err("[identity] needs an id, without white space".to_owned());
@@ -85,6 +94,9 @@ impl Identity {
                 .to_owned());
         }
         self.public_url = Some(url);
+        if let Some(warning) = self.warning() {
+            tracing::warn!("{warning}");
+        }
         if self.alg.is_hmac() {
             return Err(format!("alg names the type of our key, and {} has no keys", self.alg));
         }

@@ -1,5 +1,7 @@
 //! Mistakes in `[identity]`, `[registration]` and `metadata_file`.
 
+use serde_json::json;
+
 use crate::party::*;
 use crate::support::*;
 
@@ -62,6 +64,20 @@ fn metadata_that_would_leak_a_secret_or_lock_peers_out_is_refused() {
     ] {
         assert_has(check(&settings(ID, ""), metadata).failure(), complaint);
     }
+}
+
+#[test]
+fn token_keys_that_peers_would_miss_get_a_warning() {
+    let mut file = json!({ "jwks_uri": "https://op.example/keys" });
+    let checked = check(&settings(ID, ""), &file.to_string());
+    assert_has(&checked.stderr, "jwks_uri but no jwks");
+    checked.success();
+    let host = Host::start("");
+    host.home.write("metadata.json", file.to_string());
+    host.run(&["reload"]);
+    wait_until("the warning", || host.process().log().contains("jwks_uri but no jwks"));
+    file["jwks"] = key_set(&[&key()]);
+    assert_eq!(check(&settings(ID, ""), &file.to_string()).stderr, "");
 }
 
 #[test]
