@@ -124,6 +124,11 @@ impl Tracked {
         self.memory.knowledge.document.as_ref()
     }
 
+    /// The last accepted document while it is valid, even if its peer awaits approval.
+    pub fn valid_document(&self, now: Millis) -> Option<&Arc<Document>> {
+        self.remaining(now).and(self.document())
+    }
+
     pub fn location(&self) -> &Url {
         self.learned().location(&self.peer)
     }

@@ -26,7 +26,7 @@ pub(super) fn front_channel(
     (tracked, code): (&Tracked, CodeHash),
     redirect: &str,
 ) -> Result<Response, Denial> {
-    let target = redirect_target(tracked, redirect)?;
+    let target = redirect_target(desk, tracked, redirect)?;
     if tracked.peer.approved {
         return Ok(send_back(desk, target));
     }
@@ -71,7 +71,7 @@ pub(super) async fn decide(
     if !Secret::new(seal(desk, nonce, (&tracked, code), redirect)).matches(offered.as_bytes()) {
         return Err(stale());
     }
-    let target = redirect_target(&tracked, redirect)?;
+    let target = redirect_target(desk, &tracked, redirect)?;
     if !token.matches(form.get("token").unwrap_or_default().trim().as_bytes()) {
         tracing::warn!("a wrong approval token was offered for {}", Quoted(&tracked.peer.id));
         let page = Confirm::of(desk.own_id(), &tracked, redirect, offered);
@@ -98,8 +98,9 @@ pub(super) async fn decide(
     })
 }
 
-fn redirect_target(tracked: &Tracked, redirect: &str) -> Result<Url, Denial> {
-    let listed = tracked.document().and_then(|document| listed_redirect(document, redirect));
+fn redirect_target(desk: &Desk<'_>, tracked: &Tracked, redirect: &str) -> Result<Url, Denial> {
+    let document = tracked.valid_document(desk.context.clock.millis());
+    let listed = document.and_then(|document| listed_redirect(document, redirect));
     listed.ok_or_else(Denial::unlisted_redirect)
 }
 

@@ -244,7 +244,8 @@ impl Registrar {
             .parse::<ClientId>()
             .and_then(|client| client.metadata_url(&metadata_url))
             .map_err(|why| anyhow!("providers refuse our [identity] id and public_url: {why}"))?;
-        let (mut url, mut peer) = (endpoint(&tracked)?, Peer::clone(&tracked.peer));
+        let (mut url, mut peer) =
+            (endpoint(&tracked, self.services.clock.millis())?, Peer::clone(&tracked.peer));
         let main_alg = self.keyring().signer(None).algorithm();
         let alg = choose_alg(&tracked, alg, main_alg)?;
         if earlier.is_some_and(|link| link.alg.is_hmac()) && tracked.learned().signers.is_some() {
@@ -313,7 +314,7 @@ impl Registrar {
     async fn finish(&self, link: &Link, browser: bool) -> anyhow::Result<Connected> {
         let provider = self.services.view.find(&link.provider).context("it was forgotten")?;
         let (stage, browser_link) = if browser {
-            let mut url = link.connect_url(&provider)?;
+            let mut url = link.connect_url(&provider, self.services.clock.millis())?;
             let callback = identity(&self.services.config()).url_of(CALLBACK);
             url.query_pairs_mut().append_pair("redirect_url", &callback);
             self.note(Link { stage: Stage::InBrowser, ..link.clone() }).await?;

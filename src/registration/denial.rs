@@ -38,7 +38,8 @@ impl Denial {
     }
 
     pub fn unlisted_redirect() -> Self {
-        let description = "redirect_url is not an https URL that the verified metadata lists";
+        let description =
+            "redirect_url is not an https URL that the verified, unexpired metadata lists";
         Self { always_a_page: true, ..Self::bad_request(description) }
     }
 

@@ -9,6 +9,7 @@ use url::Url;
 use super::denial::Denial;
 use super::parameters::Parameters;
 use super::{Registrar, identity, pages};
+use crate::clock::Millis;
 use crate::fetch::Request;
 use crate::refresh::{Refusal, Shelf};
 use crate::text::Quoted;
@@ -52,8 +53,8 @@ pub(super) struct Refused {
 
 impl Link {
     /// The request of step 3, which holds the connect code.
-    pub fn connect_url(&self, provider: &Tracked) -> anyhow::Result<Url> {
-        let mut url = endpoint(provider)?;
+    pub fn connect_url(&self, provider: &Tracked, now: Millis) -> anyhow::Result<Url> {
+        let mut url = endpoint(provider, now)?;
         url.query_pairs_mut().extend_pairs([
             ("action", "connect"),
             ("client_id", &self.client_id),
@@ -64,8 +65,9 @@ impl Link {
     }
 }
 
-pub(super) fn endpoint(provider: &Tracked) -> anyhow::Result<Url> {
-    let document = provider.document().context("we hold no metadata of the provider")?;
+pub(super) fn endpoint(provider: &Tracked, now: Millis) -> anyhow::Result<Url> {
+    let document =
+        provider.valid_document(now).context("we hold no valid metadata of the provider")?;
     registration_endpoint(document).map_err(|why| anyhow!("{}: {why}", Quoted(&provider.peer.id)))
 }
 
@@ -91,7 +93,8 @@ impl Registrar {
     pub(super) async fn connect_back_channel(&self, link: &Link) -> anyhow::Result<Stage> {
         let provider = self.services.view.find(&link.provider).context("it was forgotten")?;
         let told = self.edition().content;
-        let (status, answer) = self.ask(&provider, &link.connect_url(&provider)?).await?;
+        let url = link.connect_url(&provider, self.services.clock.millis())?;
+        let (status, answer) = self.ask(&provider, &url).await?;
         if answer.get("client_id").is_none_or(|id| *id != *link.client_id) {
             anyhow::bail!("the provider's answer does not name our client_id");
         }

@@ -295,6 +295,16 @@ fn prompt_that_fails_is_tried_five_times() {
 }
 
 #[test]
+fn code_is_not_sent_to_an_endpoint_that_only_expired_metadata_names() {
+    let (provider, consumer) = (Scripted::new(json!({})), Party::start(""));
+    provider.connect(&consumer, &["--first-use"]).success();
+    consumer.advance(3_600);
+    consumer.home.cli(&["rotate-key"]).success();
+    consumer.settle();
+    assert_eq!(provider.actions(), ["associate", "connect"]);
+}
+
+#[test]
 fn callback_believes_only_the_provider() {
     let consumer = Party::start("");
     let provider = consumer.beside(MANUAL);

@@ -56,6 +56,15 @@ fn unlisted_redirect_gets_an_error_page_and_changes_nothing() {
 }
 
 #[test]
+fn nobody_is_sent_to_a_url_that_only_expired_metadata_lists() {
+    let (provider, applicant) = Applicant::connected();
+    assert_sent_back(&applicant.connect_in_browser(&provider.door), &provider, &applicant);
+    provider.advance(30 * 86_400);
+    let answer = applicant.connect_in_browser(&provider.door);
+    assert_eq!((answer.status, answer.header("location")), (400, ""));
+}
+
+#[test]
 fn page_shows_the_metadata_and_the_token_approves() {
     let (provider, applicant, page) = confirming();
     assert_has(&page.body, &applicant.metadata_url());
