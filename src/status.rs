@@ -133,7 +133,11 @@ impl Detail {
 
 fn warnings(tracked: &Tracked, now: UnixTime) -> Vec<String> {
     let Some(document) = tracked.document() else { return Vec::new() };
-    let mut warnings = [&document.warnings[..], &document.key_warnings[..]].concat();
+    // First, and before any text of the stranger's: it decides whether to approve.
+    let proven = &tracked.peer.metadata_url;
+    let unproven = (!tracked.peer.approved && tracked.location() != proven)
+        .then(|| format!("it registered from {proven}, and only claims its present location"));
+    let mut warnings = [unproven.as_slice(), &document.warnings, &document.key_warnings].concat();
     warnings.extend(certificate_warning(tracked, now));
     let least = tracked.peer.timing.min_interval.as_secs() as i64;
     if let Some(lifetime) = document.not_after.zip(document.issued_at).map(|(exp, iat)| exp - iat)

@@ -140,6 +140,19 @@ fn unusual_metadata_url_waits_even_under_automatic_approval() {
 }
 
 #[test]
+fn waiting_consumer_cannot_hide_where_it_registered_from_by_announcing_a_move() {
+    let provider = Party::start(MANUAL);
+    let applicant = Applicant::ready_for(&provider);
+    let upload = applicant.site.url("/uploads/m");
+    applicant.publish(START, json!({ "metadata_url": applicant.metadata_url() }));
+    applicant.connect_with(&provider.door, &[("metadata_url", &upload)]);
+    let warnings = || provider.status(&encoded(&applicant.id))["warnings"].to_string();
+    assert_has(warnings(), &upload);
+    provider.home.cli(&["approve", &applicant.id]).success();
+    assert_eq!(warnings(), "[]");
+}
+
+#[test]
 fn allow_under_manual_approval_only_limits_who_may_ask() {
     let mut applicant = Applicant::new();
     let provider = Party::start(&auto(&applicant.id).replace("auto", "manual"));
