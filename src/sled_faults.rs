@@ -53,20 +53,6 @@ pub(crate) fn write(
     Err(WriteFailure { cause: original(error), abandoned })
 }
 
-/// For use within [`write`]. When a batch fails, sled cancels the mark that makes it atomic and
-/// stores its first part. A place in the log that stays reserved keeps all that follows from counting.
-pub(crate) fn apply_whole(database: &sled::Db, batch: sled::Batch) -> sled::Result<()> {
-    let (log, nothing) = (&database.context.pagecache.log, sled::IVec::default());
-    let place = log.reserve(sled::LogKind::Link, 0, &nothing, &sled::pin())?;
-    match database.apply_batch(batch) {
-        Ok(()) => place.abort().map(drop),
-        Err(error) => {
-            std::mem::forget(place);
-            Err(error)
-        }
-    }
-}
-
 /// sled hands on a failure of its own threads as the `Debug` text of the system's error.
 pub(crate) fn original(error: sled::Error) -> io::Error {
     let error = io::Error::from(error);
@@ -117,20 +103,19 @@ pub(crate) fn check_room(folder: &Path, size: u64) -> io::Result<()> {
 }
 
 #[test]
-fn batch_that_fails_at_a_large_value_leaves_nothing_and_the_database_opens_again() {
+fn database_opens_again_after_a_large_value_could_not_be_written() {
     let folder = tempfile::tempdir().unwrap();
     let open = || {
         release(folder.path()).unwrap();
         sled::Config::new().path(folder.path()).flush_every_ms(None).open().unwrap()
     };
     let mut database = write(open(), |database| database.insert("old", "").map(drop)).ok().unwrap();
-    // sled applies a batch in any order.
-    for _ in 0..4 {
+    for _ in 0..2 {
         fs::remove_dir_all(folder.path().join("blobs")).unwrap();
-        let mut batch = sled::Batch::default();
-        (0..1_000u32).for_each(|key| batch.insert(&key.to_be_bytes(), vec![0; 2_000]));
-        batch.insert("large", vec![0; 200_000]);
-        let failure = write(database, |database| apply_whole(database, batch)).err().unwrap();
+        let failure =
+            write(database, |database| database.insert("large", vec![0; 200_000]).map(drop))
+                .err()
+                .unwrap();
         assert_eq!((failure.cause.kind(), failure.abandoned), (io::ErrorKind::NotFound, true));
         database = open();
         assert_eq!(database.len(), 1);

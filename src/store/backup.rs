@@ -9,6 +9,7 @@ use serde::Deserialize;
 use serde_json::value::RawValue;
 
 use super::database::{DATABASE, Database, WITNESS};
+use super::journal::JOURNAL;
 use super::{Contents, FORMAT, Store, StoreError, claim};
 use crate::disk;
 
@@ -74,7 +75,8 @@ impl Backup {
         let had_state = Database::exists(folder);
         let swap = || -> std::io::Result<()> {
             for (from, to) in [(folder, staging.as_path()), (&new, folder)] {
-                for name in [DATABASE, WITNESS].into_iter().filter(|name| from.join(name).exists())
+                for name in
+                    [JOURNAL, DATABASE, WITNESS].into_iter().filter(|name| from.join(name).exists())
                 {
                     fs::rename(from.join(name), to.join(name))?;
                 }

@@ -8,7 +8,7 @@ use serde::de::DeserializeOwned;
 use serde_json::value::RawValue;
 
 use super::database::Entry;
-use super::{FORMAT, Ledger, StoreError};
+use super::{FORMAT, LEDGER, Ledger, StoreError};
 use crate::history::Event;
 use crate::text::Quoted;
 use crate::tracked::{Id, Memory, Progress};
@@ -77,7 +77,7 @@ impl Reading {
     fn add(&mut self, key: &str, value: &[u8]) -> Option<()> {
         let contents = &mut self.contents;
         match key.split_once('/') {
-            None if key == "ledger" => self.ledger = Some(decode(value)?),
+            None if key == LEDGER => self.ledger = Some(decode(value)?),
             Some(("e", last)) => {
                 contents.event_groups.push_back(last.parse().ok()?);
                 contents.events.extend(decode::<Vec<_>>(value)?);

@@ -4,11 +4,12 @@ use std::collections::HashSet;
 use std::fs::{self, File};
 use std::io;
 use std::os::unix::fs::FileExt;
-use std::panic::catch_unwind;
+use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::path::{Path, PathBuf};
 
 use super::checksum::{self, Checksum};
-use super::{Contents, StoreError};
+use super::journal::{self, JOURNAL, Write};
+use super::{Contents, FORMAT, LEDGER, StoreError};
 use crate::{disk, sled_faults};
 
 pub(super) const DATABASE: &str = "private.sled";
@@ -43,13 +44,12 @@ impl Database {
         sled_faults::release(&folder.join(DATABASE)).map_err(unopened)?;
         remove_unfinished_indexes(&folder.join(DATABASE)).map_err(unopened)?;
         // sled asserts much of what it reads.
-        match catch_unwind(std::panic::AssertUnwindSafe(|| config.open())) {
-            Ok(Ok(sled)) => Ok(Self {
-                folder: folder.to_owned(),
-                sled,
-                synced: HashSet::new(),
-                checksum: Checksum::default(),
-            }),
+        match catch_unwind(AssertUnwindSafe(|| config.open())) {
+            Ok(Ok(sled)) => {
+                let (synced, checksum) = Default::default();
+                Self { folder: folder.to_owned(), sled, synced, checksum }
+                    .finish_last_commit(journal::read(folder).map_err(unopened)?)
+            }
             Ok(Err(error)) => Err(match sled_faults::original(error) {
                 cause if means_damage(&cause) => damaged(cause.to_string()),
                 cause => unopened(cause),
@@ -75,6 +75,9 @@ impl Database {
             if is_folder { fs::create_dir_all(target) } else { fs::copy(path, target).map(drop) }
         })
         .map_err(fail)?;
+        if folder.join(JOURNAL).exists() {
+            fs::copy(folder.join(JOURNAL), copy.join(JOURNAL)).map_err(fail)?;
+        }
         let opened = Self::open(&copy).map_err(|error| match error {
             StoreError::Damaged { why, .. } => StoreError::Damaged { path: folder.to_owned(), why },
             other => other,
@@ -88,18 +91,13 @@ impl Database {
     pub fn entries(&self) -> impl Iterator<Item = Entry> {
         let is_checksum = |(key, _): &(sled::IVec, _)| *key == checksum::KEY;
         let mut entries = self.sled.iter().filter(move |e| !e.as_ref().is_ok_and(is_checksum));
-        std::iter::from_fn(move || {
-            match catch_unwind(std::panic::AssertUnwindSafe(|| entries.next())) {
-                Ok(entry) => {
-                    Some(entry?.map_err(|error| error.to_string()).and_then(|(key, value)| {
-                        Ok((
-                            String::from_utf8(key.to_vec()).map_err(|_| "a key is not text")?,
-                            value,
-                        ))
-                    }))
-                }
-                Err(_) => Some(Err("sled cannot read it".to_owned())),
+        std::iter::from_fn(move || match catch_unwind(AssertUnwindSafe(|| entries.next())) {
+            Ok(entry) => {
+                Some(entry?.map_err(|error| error.to_string()).and_then(|(key, value)| {
+                    Ok((String::from_utf8(key.to_vec()).map_err(|_| "a key is not text")?, value))
+                }))
             }
+            Err(_) => Some(Err("sled cannot read it".to_owned())),
         })
     }
 
@@ -139,28 +137,52 @@ impl Database {
     }
 
     /// Applies all of `writes` or none, and returns when they would survive a power cut.
-    pub fn write(
-        mut self,
-        writes: Vec<(String, Option<Vec<u8>>)>,
-        serial: u64,
-    ) -> Result<Self, StoreError> {
-        let mut batch = sled::Batch::default();
-        for (key, value) in writes {
-            self.checksum.note(&key, value.as_deref());
-            match value {
-                Some(value) => batch.insert(key.into_bytes(), value),
-                None => batch.remove(key.into_bytes()),
+    pub fn write(mut self, mut writes: Vec<Write>, serial: u64) -> Result<Self, StoreError> {
+        for (key, value) in &writes {
+            self.checksum.note(key, value.as_deref());
+        }
+        writes.push((checksum::KEY.to_owned(), self.checksum.encoded()));
+        // In order, sled rewrites each page once. The ledger goes last, as the sign that all is there.
+        writes.sort_by(|(a, _), (b, _)| (a == LEDGER, a).cmp(&(b == LEDGER, b)));
+        journal::record(&self.folder, serial, &writes)
+            .map_err(|cause| unwritten(&self.folder, cause))?;
+        self.apply(writes, serial)
+    }
+
+    /// Applies what sled lacks of the commit in the journal.
+    fn finish_last_commit(self, mut last: Option<(u64, Vec<Write>)>) -> Result<Self, StoreError> {
+        // What cannot be read here is for `load` to report.
+        let stored = |key: &str| catch_unwind(AssertUnwindSafe(|| self.sled.get(key))).ok()?.ok();
+        let number = |key, field: &str| match stored(key)? {
+            Some(json) => {
+                serde_json::from_slice::<serde_json::Value>(&json).ok()?.pointer(field)?.as_u64()
             }
-        }
-        if let Some(total) = self.checksum.encoded() {
-            batch.insert(checksum::KEY, total);
-        }
-        let path = self.folder.clone();
-        let fail =
-            |cause| StoreError::Io { action: "write the state in", path: path.clone(), cause };
-        self.sled = sled_faults::write(self.sled, |sled| sled_faults::apply_whole(sled, batch))
-            .map_err(|failure| fail(failure.cause))?;
-        self.sync().and_then(|()| self.witness(serial)).map_err(fail)?;
+            None => Some(0),
+        };
+        let reached = number(LEDGER, "/serial").filter(|_| number("format", "") <= Some(FORMAT));
+        // A power cut can keep the ledger, yet lose a large value that sled put in a file of its own.
+        last.take_if(|(serial, _)| {
+            reached.is_none_or(|reached| !(reached..=reached + 1).contains(serial))
+        });
+        let Some((serial, mut writes)) = last else { return Ok(self) };
+        writes.retain(|(key, value)| {
+            stored(key).is_some_and(|held| held.as_deref() != value.as_deref())
+        });
+        if writes.is_empty() { Ok(self) } else { self.apply(writes, serial) }
+    }
+
+    fn apply(mut self, writes: Vec<Write>, serial: u64) -> Result<Self, StoreError> {
+        let apply = |sled: &sled::Db| {
+            writes.into_iter().try_for_each(|(key, value)| match value {
+                Some(value) => sled.insert(key, value).map(drop),
+                None => sled.remove(key).map(drop),
+            })
+        };
+        self.sled = sled_faults::write(self.sled, apply)
+            .map_err(|failure| unwritten(&self.folder, failure.cause))?;
+        self.sync()
+            .and_then(|()| self.witness(serial))
+            .map_err(|cause| unwritten(&self.folder, cause))?;
         Ok(self)
     }
 
@@ -197,6 +219,10 @@ impl Database {
     }
 }
 
+fn unwritten(folder: &Path, cause: io::Error) -> StoreError {
+    StoreError::Io { action: "write the state in", path: folder.to_owned(), cause }
+}
+
 /// sled writes an index each time it opens. If a kill or a full disk cuts that short, it takes the
 /// unfinished file for the newest index, and never opens again.
 fn remove_unfinished_indexes(database: &Path) -> io::Result<()> {
@@ -213,4 +239,54 @@ fn remove_unfinished_indexes(database: &Path) -> io::Result<()> {
 fn means_damage(error: &io::Error) -> bool {
     error.kind() == io::ErrorKind::NotFound
         || (error.raw_os_error().is_none() && !error.to_string().contains("could not acquire lock"))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn entries(database: &Database) -> Vec<(String, Vec<u8>)> {
+        database
+            .entries()
+            .map(|entry| entry.map(|(key, value)| (key, value.to_vec())).unwrap())
+            .collect()
+    }
+
+    fn commit(serial: u64, keys: impl Iterator<Item = u32>) -> Vec<Write> {
+        let ledger = (LEDGER.to_owned(), Some(format!("{{\"serial\":{serial}}}").into()));
+        keys.map(|key| (format!("k/{key}"), Some(vec![serial as u8; 3_000])))
+            .chain([ledger])
+            .collect()
+    }
+
+    #[test]
+    fn commit_that_was_cut_short_is_finished_at_the_next_start() {
+        let folder = tempfile::tempdir().unwrap();
+        let database = Database::open(folder.path()).unwrap().write(commit(1, 0..10), 1).unwrap();
+        let second = commit(2, 0..10);
+        journal::record(folder.path(), 2, &second).unwrap();
+        drop(database.apply(second[..4].to_vec(), 1).unwrap());
+        let expected: Vec<_> =
+            second.into_iter().map(|(key, value)| (key, value.unwrap())).collect();
+        assert_eq!(entries(&Database::open(folder.path()).unwrap()), expected);
+    }
+
+    /// As one sled batch, the second commit deadlocks.
+    #[test]
+    fn commit_far_larger_than_the_cache_completes() {
+        let folder = tempfile::tempdir().unwrap();
+        for serial in [1, 2] {
+            let mut writes = commit(serial, 0..40_000);
+            writes
+                .extend((0..40_000).map(|key| (format!("h/{key}"), Some(vec![serial as u8; 200]))));
+            let database = Database::open(folder.path()).unwrap().write(writes, serial).unwrap();
+            assert_eq!(
+                database
+                    .entries()
+                    .filter(|entry| entry.as_ref().unwrap().1[0] == serial as u8)
+                    .count(),
+                80_000
+            );
+        }
+    }
 }

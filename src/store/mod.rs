@@ -15,6 +15,7 @@ pub(crate) mod backup;
 mod checksum;
 mod contents;
 mod database;
+mod journal;
 
 use std::collections::{HashSet, VecDeque};
 use std::fs::{self, File, Permissions};
@@ -33,6 +34,7 @@ use crate::history::Event;
 use crate::tracked::{Id, Memory};
 
 const FORMAT: u64 = 1;
+const LEDGER: &str = "ledger";
 
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum StoreError {
@@ -154,8 +156,10 @@ impl Store {
             self.database = Some(database);
             return Ok(());
         }
-        writes.put("format".to_owned(), &FORMAT);
-        writes.put("ledger".to_owned(), &Ledger { serial: self.serial + 1, peers });
+        if self.serial == 0 {
+            writes.put("format".to_owned(), &FORMAT);
+        }
+        writes.put(LEDGER.to_owned(), &Ledger { serial: self.serial + 1, peers });
         self.database = Some(database.write(writes.0, self.serial + 1)?);
         self.serial += 1;
         for (id, is_new) in stored {
@@ -192,7 +196,7 @@ impl Store {
 }
 
 #[derive(Default)]
-struct Writes(Vec<(String, Option<Vec<u8>>)>);
+struct Writes(Vec<journal::Write>);
 
 impl Writes {
     fn put(&mut self, key: String, value: &impl Serialize) {

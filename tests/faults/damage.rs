@@ -132,6 +132,8 @@ fn entry_that_fell_back_to_an_older_value_is_refused() {
     sim.site.serve("/op", Page::ok(op.document(START + 1)));
     sim.launch().unwrap();
     sim.settle();
+    // The journal would repair the last commit, so make another.
+    sim.offer("junk");
     sim.stop();
     open().insert(name, older).unwrap();
     assert_has(sim.launch().unwrap_err(), "not as they were last written");
