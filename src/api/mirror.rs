@@ -20,7 +20,7 @@ use crate::clock::{Millis, between};
 use crate::daemon::Services;
 use crate::history::Happening;
 use crate::publish::discovery_document;
-use crate::record::Role;
+use crate::record::{Role, Source};
 use crate::refresh::Refusal;
 use crate::status::State::{Pending, Trusted};
 use crate::tracked::Tracked;
@@ -74,7 +74,7 @@ async fn key_set(
         None if view.has_events_of(&peer) => "removed",
         None => return Err(Refusal::UnknownPeer(peer).into()),
         Some(tracked) => match (tracked.state(now.div_euclid(1000)), tracked.document()) {
-            (Trusted, _) if tracked.role() != wanted.role.or(Some(Role::Issuer)) => "role",
+            (Trusted, _) if !has_role(&tracked, wanted.role) => "role",
             (Trusted, Some(document)) => {
                 return Ok(mirror.keys.of(document).answer(request.headers()));
             }
@@ -85,6 +85,12 @@ async fn key_set(
     let mut response = ServedKeys::none().answer(request.headers());
     response.headers_mut().insert(NO_KEYS, HeaderValue::from_static(reason));
     Ok(response)
+}
+
+/// A client that the operator never named must not pass for an issuer by default.
+fn has_role(tracked: &Tracked, wanted: Option<Role>) -> bool {
+    let default = (tracked.peer.source != Source::Config).then_some(Role::Issuer);
+    wanted.or(default).is_none_or(|role| tracked.role() == Some(role))
 }
 
 async fn discovery(

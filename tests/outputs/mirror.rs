@@ -135,10 +135,10 @@ fn peer_whose_credential_was_replaced_has_no_keys() {
 }
 
 #[test]
-fn keys_of_a_client_are_served_only_to_those_who_ask_for_a_client() {
+fn keys_of_a_configured_client_are_not_served_to_those_who_ask_for_an_issuer() {
     let (sim, a) = provider("role = 'client'");
-    assert_no_keys(sim.get(JWKS), "role");
-    assert_eq!(served(&sim, "?role=client"), [kid(&a)]);
+    assert_no_keys(sim.get(&format!("{JWKS}?role=issuer")), "role");
+    assert_eq!([served(&sim, ""), served(&sim, "?role=client")], [[kid(&a)], [kid(&a)]]);
     assert_eq!(sim.get(DISCOVERY).json()["code"], "not_an_issuer");
 }
 

@@ -168,3 +168,14 @@ fn identifier_that_left_allow_after_associating_cannot_connect() {
     provider.reconfigure(&auto("https://app.example"));
     assert_eq!(error(&applicant.connect(&provider.door)), "403 not_allowed");
 }
+
+#[test]
+fn mirror_gives_a_consumers_keys_only_to_those_who_ask_for_a_client() {
+    let ((provider, applicant), key) = (Applicant::connected(), key());
+    applicant.publish(START + 1, json!({ "jwks": key_set(&[&key]) }));
+    assert_eq!(provider.refresh(&applicant.id), "ok");
+    let served = |query| {
+        kids(&provider.get(&format!("/v1/peers/{}/jwks{query}", encoded(&applicant.id))).json())
+    };
+    assert_eq!([served(""), served("?role=client")], [vec![], vec![kid(&key)]]);
+}
