@@ -35,8 +35,7 @@ impl Tracked {
                 (learned.moved_to, learned.placed_at) = (None, None);
             }
             if !same_credential {
-                // A location that the old keys signed is no better than those keys.
-                (learned.signers, learned.moved_to) = (None, None);
+                learned.signers = None;
                 memory.progress = Progress::default();
             }
             let document = old.document.clone().filter(|_| same_credential);

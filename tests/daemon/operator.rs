@@ -31,6 +31,15 @@ fn edited_credential_drops_the_record_and_the_learned_keys() {
 }
 
 #[test]
+fn edited_credential_keeps_the_learned_location() {
+    let (sim, _) = crate::relocation::moved();
+    let replacement = Publisher::named("op");
+    sim.site.serve("/new", Page::ok(replacement.document(START + 2)));
+    sim.reload(&sim.home.jwt_peer("op", &replacement, &sim.site));
+    assert_eq!(sim.record("op").unwrap()["metadata_url"], sim.site.url("/new"));
+}
+
+#[test]
 fn credential_edited_while_the_daemon_was_down_counts_too() {
     let (mut sim, _) = Sim::with_op("");
     sim.stop();
