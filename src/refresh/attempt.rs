@@ -134,6 +134,7 @@ impl Context {
             Case { peer, known: tracked.learned(), rules: &self.rules, now: self.clock.now() };
         let verdict = match (body, tracked.document()) {
             (None, Some(document)) => {
+                tracing::debug!(target: STEP, "the bytes are as before, so only the time is checked");
                 trust::reconfirm(document, case.now)?;
                 AwaitingKeys::again(document, case.known).map(Verdict::AwaitingKeys)
             }

@@ -22,6 +22,8 @@ use crate::view::{Fault, View};
 
 /// Each commit costs a sync. This gathers a busy moment's results, well within what readers notice.
 const COMMIT_SPACING: Duration = Duration::from_millis(40);
+/// In a single round no reader is waiting.
+const COMMIT_SPACING_ONCE: Duration = Duration::from_millis(200);
 const COMMIT_RETRY: Duration = Duration::from_secs(1);
 /// A smaller step back is ordinary clock discipline.
 const CLOCK_STEP: Millis = 2_000;
@@ -223,8 +225,8 @@ impl Engine {
         stored: Result<(), Refusal>,
     ) {
         self.committing_since = None;
-        self.next_commit_at =
-            Instant::now() + if stored.is_ok() { COMMIT_SPACING } else { COMMIT_RETRY };
+        let spacing = if self.once { COMMIT_SPACING_ONCE } else { COMMIT_SPACING };
+        self.next_commit_at = Instant::now() + if stored.is_ok() { spacing } else { COMMIT_RETRY };
         self.store_fault = stored.err();
         if self.store_fault.is_none() {
             return self.view.apply(served, &group.events);

@@ -131,6 +131,21 @@ fn once_publishes_exits_and_tells_whether_every_peer_is_trusted() {
 }
 
 #[test]
+fn unchanged_round_verifies_nothing_and_rewrites_no_document() {
+    let (home, _site, op) = home_with_op();
+    let round = || {
+        let log = home.cli(&["run", "--once", "--log-level", "debug"]).stderr;
+        let last_commit =
+            String::from_utf8_lossy(&std::fs::read(home.path("state/journal")).unwrap())
+                .into_owned();
+        (log.contains("only the time is checked"), last_commit.contains(&format!("k/{}", op.id)))
+    };
+    assert_eq!(round(), (false, true));
+    std::fs::write(home.path("state/journal"), "").unwrap();
+    assert_eq!(round(), (true, false));
+}
+
+#[test]
 fn demo_shows_trust_renewal_relocation_and_expiry() {
     let story = Home::new().cli(&["demo"]).success();
     let told: Vec<Vec<&str>> =
