@@ -8,6 +8,7 @@ mod address_guard;
 mod api;
 mod commands;
 mod expiry;
+mod formats;
 mod http;
 mod key_sets;
 mod operator;
