@@ -91,6 +91,11 @@ impl Status {
             warnings: warnings(tracked, now),
         }
     }
+
+    /// For people: a withdrawn peer's trust has ended, whenever its last record would have.
+    pub fn shown_expiry(&self) -> Option<UnixTime> {
+        self.expires_at.filter(|_| self.state != State::Withdrawn)
+    }
 }
 
 impl LastError {

@@ -90,7 +90,7 @@ fn facts(
         ("location", Some(status.metadata_url.clone())),
         ("moved from", Some(configured_url.clone()).filter(|url| *url != status.metadata_url)),
         ("issued", time(status.issued_at)),
-        ("expires", time(status.expires_at)),
+        ("expires", time(status.shown_expiry())),
         ("last success", time(status.last_success_at)),
         ("next refresh", time(status.next_refresh_at)),
         (

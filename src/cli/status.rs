@@ -51,8 +51,9 @@ pub(crate) fn table(overview: &mut Overview) -> String {
     let mut counts: Vec<(Condition, usize)> = Vec::new();
     for status in &*peers {
         let condition = Health::of_status(status, *thresholds, *now).condition;
-        let [expires, next] = [status.expires_at, status.next_refresh_at.map(|at| at.max(*now))]
-            .map(|at| relative(at, *now));
+        let [expires, next] =
+            [status.shown_expiry(), status.next_refresh_at.map(|at| at.max(*now))]
+                .map(|at| relative(at, *now));
         rows.push([
             printable(&status.name),
             status.kind.to_string(),

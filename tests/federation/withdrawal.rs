@@ -30,6 +30,7 @@ fn not_found_withdraws_a_member_at_its_next_refresh_until_it_is_vouched_for_agai
     world.advance(HOUR);
     assert_eq!(world.standing("op"), "withdrawn: no_chain");
     assert!(world.home.published().is_empty());
+    assert_has(world.home.cli(&["status"]).success(), "withdrawn  -  ");
     world.join("op", "im");
     assert_eq!(world.refreshed("op"), "trusted");
 }
