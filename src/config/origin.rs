@@ -97,10 +97,23 @@ impl Origin {
         toml::from_str(&self.text).map_err(|error| {
             let message = with_suggestion(error.message());
             match error.span() {
-                Some(span) => self.error_at(&span, message),
+                Some(span) => self.error_at(&span, message + &self.invisible_hint(&span)),
                 None => self.error(message),
             }
         })
+    }
+
+    /// Text pasted from a web page may hold spaces that look like any other.
+    fn invisible_hint(&self, span: &Range<usize>) -> String {
+        let line = self.line_starts[self.line_number(span) - 1];
+        let is_odd = |c: &char| (c.is_whitespace() && !c.is_ascii()) || *c == '\u{200b}';
+        let odd = self.text[line..].chars().take_while(|c| *c != '\n').find(is_odd);
+        odd.map(|c| format!(" (the line holds the invisible character U+{:04X})", u32::from(c)))
+            .unwrap_or_default()
+    }
+
+    fn line_number(&self, span: &Range<usize>) -> usize {
+        self.line_starts.partition_point(|start| *start <= span.start)
     }
 
     /// Checks a table with `load`, whose errors then point at it.
@@ -152,11 +165,7 @@ impl Origin {
     }
 
     pub(super) fn place(&self, span: &Range<usize>) -> String {
-        format!(
-            "{}:{}",
-            self.path.display(),
-            self.line_starts.partition_point(|start| *start <= span.start)
-        )
+        format!("{}:{}", self.path.display(), self.line_number(span))
     }
 
     pub(super) fn error(&self, message: impl Into<String>) -> ConfigError {

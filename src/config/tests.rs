@@ -75,6 +75,7 @@ fn each_mistake_is_named_with_its_line() {
         ("state_dir = 'a/b'\npublish_dir = 'a'".to_owned(), "neither may lie in the other"),
         ("include = ['gone.toml']".to_owned(), "gone.toml: cannot read it"),
         ("\n".to_owned(), "the file is empty"),
+        ("\nstate_dir\u{a0}= 'a'".to_owned(), "holds the invisible character U+00A0"),
     ] {
         let short = format!("{}\n", &SECRET[1..]);
         let error =
