@@ -7,6 +7,7 @@ mod support;
 mod address_guard;
 mod api;
 mod commands;
+mod docs;
 mod expiry;
 mod formats;
 mod http;
