@@ -57,7 +57,7 @@ impl Model {
     }
 
     pub fn edit_key(&mut self, key: usize) {
-        (self.signers, self.accepted, self.location) = (vec![key], None, self.typed_location);
+        (self.signers, self.accepted) = (vec![key], None);
     }
 
     pub fn typed_location(&self) -> usize {
