@@ -2,6 +2,7 @@
 //! requested. Run with `METAFRESH_CORPUS=<folder> cargo test --test corpus -- --ignored`.
 //!
 //! What to expect comes from the corpus's own `SOURCES.tsv` and from arithmetic done here.
+#![cfg(feature = "daemon")]
 
 mod discovery;
 mod jose;

@@ -1,4 +1,5 @@
 //! OpenID Federation through the real daemon, against federations that each test stages.
+#![cfg(feature = "daemon")]
 
 mod commands;
 mod discovery;

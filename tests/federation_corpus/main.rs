@@ -1,5 +1,6 @@
 //! OpenID Federation against other people's data: policy vectors, signed chains and the
 //! specification's worked examples. `METAFRESH_CORPUS` names the corpus folder.
+#![cfg(feature = "daemon")]
 
 mod chains;
 mod examples;

@@ -1,4 +1,5 @@
 //! Real programs consume the trusted set, each set up with the text of docs/consuming.md.
+#![cfg(feature = "daemon")]
 
 mod apache;
 mod haproxy;

@@ -1,4 +1,5 @@
 //! The daemon against statements that npm's `@openid-federation/core` makes.
+#![cfg(feature = "daemon")]
 
 #[path = "../support/mod.rs"]
 mod support;

@@ -1,4 +1,5 @@
 //! How the trusted set reaches other programs: the mirrors, events, exports and the library.
+#![cfg(feature = "daemon")]
 
 mod events;
 mod export_commands;
