@@ -1,7 +1,10 @@
 //! `[[export]]`: files that follow the trusted set.
 
-use std::collections::BTreeSet;
-use std::path::{Component, Path};
+use std::collections::{BTreeSet, HashMap};
+use std::fs::Metadata;
+use std::io;
+use std::os::unix::fs::MetadataExt;
+use std::path::{Component, Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -10,6 +13,7 @@ use toml::Spanned;
 
 use super::{Config, ConfigError, Interval, Origin};
 use crate::record::{Role, words};
+use crate::trust::Peer;
 
 words! {
     /// What an export's files hold.
@@ -61,6 +65,12 @@ impl Export {
 
     pub fn takes(&self, role: Role) -> bool {
         self.roles.as_ref().is_some_and(|roles| roles.contains(&role))
+    }
+
+    pub fn lists(&self, peer: &Peer) -> bool {
+        self.peers
+            .as_ref()
+            .is_none_or(|listed| listed.contains(&peer.name) || listed.contains(&peer.id))
     }
 
     pub(super) fn load_all(
@@ -181,6 +191,33 @@ impl Serialize for FileMode {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
         serializer.collect_str(&format_args!("{:04o}", self.0))
     }
+}
+
+/// The index of the first export that would write over one of `inputs`, with that file. Over a
+/// `key_file`, it would let a peer choose the keys that the operator pinned.
+pub(super) fn first_to_replace<'a>(
+    inputs: &'a [PathBuf],
+    config: &Config,
+) -> Option<(usize, &'a Path)> {
+    if config.exports.is_empty() {
+        return None;
+    }
+    // By inode, so that no link or other spelling of a path hides it.
+    let inode = |found: io::Result<Metadata>| found.ok().map(|found| (found.dev(), found.ino()));
+    let inodes = |input: &'a PathBuf| {
+        let both = [input.metadata(), input.symlink_metadata()];
+        both.into_iter().filter_map(inode).map(move |inode| (inode, input.as_path()))
+    };
+    let inputs: HashMap<_, _> = inputs.iter().flat_map(inodes).collect();
+    let input_at = |path: &str| inputs.get(&inode(std::fs::symlink_metadata(path))?).copied();
+    config.exports.iter().enumerate().find_map(|(index, export)| {
+        let named = config
+            .peers
+            .iter()
+            .filter(|peer| export.path.contains(Export::NAME) && export.lists(peer));
+        let mut paths = named.map(|peer| export.path.replace(Export::NAME, &peer.name));
+        Some((index, input_at(&export.path).or_else(|| paths.find_map(|path| input_at(&path)))?))
+    })
 }
 
 fn default_timeout() -> Interval {

@@ -134,14 +134,24 @@ impl Config {
         }
         config.webhooks = Webhook::load_all(file.webhook, origin, &config.http)?;
         config.registration = origin.section(file.registration, |r, _| r.load(origin, &config))?;
+        let export_spans: Vec<_> = file.export.iter().map(Spanned::span).collect();
         config.exports = Export::load_all(file.export, origin, &config)?;
         config.federations = federation::load_all(file.federation, origin, &config.http)?;
         let mut taken = Taken::default();
         config.add_peers(file.peer, origin, &mut taken)?;
+        let mut inputs = origin.take_inputs();
         for path in origin.included(&file.include)? {
             let origin = Origin::read(&path)?;
             let file: IncludedFile = origin.parse()?;
             config.add_peers(file.peer, &origin, &mut taken)?;
+            inputs.append(&mut origin.take_inputs());
+        }
+        if let Some((index, input)) = export::first_to_replace(&inputs, &config) {
+            let why = format!(
+                "export: it would replace {}, which the configuration reads",
+                input.display()
+            );
+            return Err(origin.error_at(&export_spans[index], why));
         }
         Ok(config)
     }

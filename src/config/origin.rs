@@ -3,6 +3,7 @@
 use std::ops::Range;
 use std::path::{Component, Path, PathBuf};
 
+use parking_lot::Mutex;
 use serde::de::DeserializeOwned;
 use toml::Spanned;
 
@@ -32,6 +33,8 @@ pub(crate) struct Origin {
     folder: PathBuf,
     text: String,
     line_starts: Vec<usize>,
+    /// The files that were read for its settings.
+    named_files: Mutex<Vec<PathBuf>>,
 }
 
 impl Origin {
@@ -48,13 +51,16 @@ impl Origin {
         folder.pop();
         let line_starts =
             [0].into_iter().chain(text.match_indices('\n').map(|(at, _)| at + 1)).collect();
-        Self { path: path.to_owned(), folder, text, line_starts }
+        Self { path: path.to_owned(), folder, text, line_starts, named_files: Mutex::default() }
     }
 
     /// Resolves a path from this file's folder, or from systemd's credentials.
     pub fn resolve(&self, path: &Path) -> Result<PathBuf, String> {
         let mut prefixes = ["$CREDENTIALS_DIRECTORY", "${CREDENTIALS_DIRECTORY}"].into_iter();
         let Some(name) = prefixes.find_map(|prefix| path.strip_prefix(prefix).ok()) else {
+            if path.starts_with("~") || path.as_os_str().as_encoded_bytes().starts_with(b"$") {
+                return Err(format!("{} is not expanded; write the path out", path.display()));
+            }
             return Ok(self
                 .folder
                 .join(path)
@@ -80,7 +86,15 @@ impl Origin {
     ) -> Result<Option<T>, String> {
         let Some(path) = path else { return Ok(None) };
         *path = self.resolve(path).map_err(|why| format!("{key}: {why}"))?;
+        self.named_files.lock().push(path.clone());
         read(path).map(Some).map_err(|why| format!("{key} {}: {why}", path.display()))
+    }
+
+    /// This file, and those that were read for it since the last call.
+    pub(super) fn take_inputs(&self) -> Vec<PathBuf> {
+        let mut inputs = std::mem::take(&mut *self.named_files.lock());
+        inputs.push(self.path.clone());
+        inputs
     }
 
     pub(super) fn before_first_table(&self) -> Self {
@@ -183,7 +197,7 @@ fn with_suggestion(message: &str) -> String {
     let what = match message.split(" `").next() {
         Some("unknown field") => "key",
         Some("unknown variant") => "value",
-        _ => return message.replace("missing field", "missing key"),
+        _ => return in_plain_words(&message),
     };
     let mut words = message.split('`').skip(1).step_by(2);
     let unknown = words.next().unwrap_or_default();
@@ -197,4 +211,21 @@ fn with_suggestion(message: &str) -> String {
         Some(nearest) => format!("unknown {what} `{unknown}`; did you mean `{nearest}`?"),
         None => format!("unknown {what} `{unknown}`; the known ones here are {}", known.join(", ")),
     }
+}
+
+fn in_plain_words(message: &str) -> String {
+    match message {
+        "invalid type: map, expected a sequence" => {
+            "this table can repeat, so it takes double brackets, as in [[peer]]"
+        }
+        "invalid IP address syntax" => {
+            "expected a network such as \"10.0.0.0/8\", or \"10.1.2.3/32\" for one address"
+        }
+        "invalid socket address syntax" => {
+            "expected an IP address and a port, such as \"127.0.0.1:8470\""
+        }
+        _ if message.ends_with("expected a sequence") => "expected a list, such as [\"a\", \"b\"]",
+        _ => return message.replace("missing field", "missing key"),
+    }
+    .to_owned()
 }

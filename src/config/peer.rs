@@ -55,7 +55,14 @@ impl PeerEntry {
             Some(url) => {
                 Url::parse(url).map_err(|error| format!("metadata_url is not a URL: {error}"))?
             }
-            None => well_known_url(kind, &self.id)?,
+            None => {
+                let suffixes =
+                    ["/.well-known/openid-configuration", "/.well-known/openid-federation"];
+                if let Some(suffix) = suffixes.iter().find(|suffix| self.id.ends_with(*suffix)) {
+                    return Err(format!("id is the peer's identifier, so leave {suffix} out"));
+                }
+                well_known_url(kind, &self.id)?
+            }
         };
         let allow_http = self.allow_http.unwrap_or(http.allow_http);
         address::check_typed(&url, allow_http)?;

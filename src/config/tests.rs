@@ -74,6 +74,17 @@ fn each_mistake_is_named_with_its_line() {
         ("[refresh]\ncron = 'daily-ish'".to_owned(), "is not a schedule"),
         ("state_dir = 'a/b'\npublish_dir = 'a'".to_owned(), "neither may lie in the other"),
         ("include = ['gone.toml']".to_owned(), "gone.toml: cannot read it"),
+        (PEER.replace("[[peer]]", "[peer]"), "takes double brackets"),
+        ("include = 'peers.d/*'".to_owned(), "expected a list"),
+        ("[http]\nallow_networks = ['10.1.2.3']".to_owned(), "expected a network"),
+        ("[api]\nlisten = 'localhost:1'".to_owned(), "expected an IP address and a port"),
+        ("state_dir = '~/state'".to_owned(), "is not expanded"),
+        ("state_dir = '$HOME/state'".to_owned(), "is not expanded"),
+        (PEER.replace("https://", ""), "lacks https://"),
+        (
+            PEER.replace("example", "example/.well-known/openid-configuration"),
+            "leave /.well-known/openid-configuration out",
+        ),
         ("\n".to_owned(), "the file is empty"),
         ("\nstate_dir\u{a0}= 'a'".to_owned(), "holds the invisible character U+00A0"),
     ] {

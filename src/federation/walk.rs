@@ -177,7 +177,11 @@ impl<'a> Walk<'a> {
         found.paths.sort_by_key(|path| path.chain.depth());
         found.paths.truncate(MAX_PATHS);
         if found.paths.is_empty() && found.trouble.is_none() {
-            let why = "it is not a configured anchor, and has no authority_hints".to_owned();
+            let mut why = "it is not a configured anchor, and has no authority_hints".to_owned();
+            let bare = id.trim_end_matches('/');
+            if self.federations.iter().any(|near| near.anchor.trim_end_matches('/') == bare) {
+                why += "; a configured anchor differs from it only by a trailing slash";
+            }
             found.trouble = Some(Trouble::dead_end(id, id, why));
         }
         found

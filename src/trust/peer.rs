@@ -138,7 +138,7 @@ pub fn well_known_url(kind: Kind, id: &str) -> Result<Url, String> {
     let mut url = Url::parse(id)
         .ok()
         .filter(Url::has_host)
-        .ok_or("id is not a URL, so metadata_url is needed")?;
+        .ok_or("id is not a URL: either it lacks https://, or metadata_url is needed")?;
     if url.fragment().is_some()
         || (url.query().is_some() && !matches!(kind, Kind::Resource | Kind::Json))
     {

@@ -33,6 +33,24 @@ fn each_mistake_is_named_with_its_line() {
 }
 
 #[test]
+fn export_never_replaces_a_file_that_the_configuration_reads() {
+    let (home, site) = (Home::new(), Site::start());
+    let peer = home.jwt_peer("op", &Publisher::named("op"), &site);
+    std::os::unix::fs::symlink(".", home.path("alias")).unwrap();
+    for (table, input) in [
+        (export("jwks", "{name}.jwks"), "op.jwks"),
+        (export("jwks", "alias/{name}.jwks"), "op.jwks"),
+        (export("json", "config.toml"), "config.toml"),
+    ] {
+        home.configure(&(table + &peer));
+        let error = home.cli(&["check-config"]).failure();
+        assert_has(error, &format!("would replace {}", home.path(input).display()));
+    }
+    home.configure(&(export("jwks", "{name}.jwks") + "peers = ['another']\n" + &peer));
+    home.cli(&["check-config"]).success();
+}
+
+#[test]
 fn check_config_shows_the_defaults() {
     let home = Home::new();
     home.configure(&(export("pem", "op.pem") + "peers = ['op']\ngroup = 'root'"));

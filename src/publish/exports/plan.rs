@@ -142,12 +142,7 @@ fn of_peer(export: &Arc<Export>, peer: &Arc<Tracked>, now: UnixTime) -> Option<T
 }
 
 fn selects(export: &Export, tracked: &Tracked) -> bool {
-    let peer = &tracked.peer;
-    tracked.role().is_some_and(|role| export.takes(role))
-        && export
-            .peers
-            .as_ref()
-            .is_none_or(|listed| listed.contains(&peer.name) || listed.contains(&peer.id))
+    tracked.role().is_some_and(|role| export.takes(role)) && export.lists(&tracked.peer)
 }
 
 /// A name is the operator's or our own, and has no slash. An identifier is the peer's, so it is escaped.

@@ -75,6 +75,15 @@ fn build(
     if !leaf.is_configuration() {
         return Err(fail_at(0, no_chain("a chain starts with its subject's own configuration")));
     }
+    if statements
+        .get(1)
+        .is_some_and(|next| next.claims.iss == leaf.claims.sub && !next.is_configuration())
+    {
+        return Err(fail_at(
+            1,
+            no_chain("the chain runs from the anchor down; put the leaf first"),
+        ));
+    }
     leaf.verify_own().map_err(|e| fail_at(0, e))?;
 
     let mut below = statements.len();

@@ -220,6 +220,8 @@ fn supplied_chain_must_be_whole_and_in_order() {
     assert_failed(f.supply(&[&f.about_leaf, &f.about_mid]), Code::NoChain, "starts with");
     assert_failed(f.supply(&[&f.leaf, &f.about_leaf, &f.anchor]), Code::IdentityMismatch, "iss");
     assert_failed(f.supply(&[&f.leaf, &f.about_mid, &f.anchor]), Code::IdentityMismatch, "sub");
+    let reversed = [&f.anchor, &f.about_mid, &f.about_leaf, &f.leaf];
+    assert_failed(f.supply(&reversed), Code::NoChain, "put the leaf first");
     assert_failed(f.supply(&[&f.leaf; 12]), Code::NoChain, "limit");
     assert_failed(verify_chain(b"{}", &f.terms, &Rules::default(), NOW), Code::Malformed, "array");
 }
