@@ -37,7 +37,7 @@ pub(super) async fn main(args: Args, config: &ConfigFile) -> anyhow::Result<Exit
 
 /// The usual exit code of a usage error would mean "critical".
 pub(super) fn misused(error: &clap::Error) -> ExitCode {
-    let message = error.to_string();
+    let message = error.to_string().replace(" <TIME>", "");
     report(unknown(message.lines().next().unwrap_or_default().trim_start_matches("error: ")))
 }
 

@@ -65,8 +65,9 @@ async fn judge(
     if let Some(peer) = config.peers.iter().find(|peer| [&peer.id, &peer.name].contains(&url)) {
         return Ok(attempt(Tracked::new(peer.clone()), context).await);
     }
-    let parsed =
-        Url::parse(url).context("the URL must be whole, such as https://provider.example.org")?;
+    let parsed = Url::parse(url).context(
+        "that is neither a configured peer nor a whole URL, such as https://provider.example.org",
+    )?;
     address::check_typed(&parsed, config.http.allow_http).map_err(anyhow::Error::msg)?;
     let issuer = url.strip_suffix("/.well-known/openid-configuration");
     let may_be_identifier = options.id.is_none() && !url.contains("/.well-known/");

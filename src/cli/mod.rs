@@ -36,7 +36,9 @@ mod signals;
 pub(crate) mod status;
 mod verify;
 
-use std::path::PathBuf;
+use std::fs::File;
+use std::io;
+use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
 use clap::{Parser, Subcommand};
@@ -119,9 +121,7 @@ pub fn main() -> ExitCode {
         result
     });
     result.unwrap_or_else(|error| {
-        if error
-            .downcast_ref::<std::io::Error>()
-            .is_some_and(|e| e.kind() == std::io::ErrorKind::BrokenPipe)
+        if error.downcast_ref::<io::Error>().is_some_and(|e| e.kind() == io::ErrorKind::BrokenPipe)
         {
             return ExitCode::SUCCESS;
         }
@@ -158,6 +158,11 @@ async fn dispatch(command: Command, config: &ConfigFile) -> anyhow::Result<ExitC
 fn is_check() -> bool {
     let matches = <Cli as clap::CommandFactory>::command().ignore_errors(true).try_get_matches();
     matches.is_ok_and(|matches| matches.subcommand_name() == Some("check"))
+}
+
+/// A file, or for `-` standard input.
+fn open_input(file: &Path) -> io::Result<Box<dyn io::Read>> {
+    Ok(if file.as_os_str() == "-" { Box::new(io::stdin()) } else { Box::new(File::open(file)?) })
 }
 
 fn exit_code(success: bool) -> ExitCode {

@@ -6,20 +6,21 @@ use std::process::ExitCode;
 use anyhow::Context;
 use zeroize::Zeroizing;
 
-use super::ConfigFile;
+use super::{ConfigFile, open_input};
 use crate::store::backup::Backup;
 
 #[derive(clap::Args)]
 pub(super) struct Args {
-    /// A file that `backup` wrote
+    /// A file that `backup` wrote, or - for standard input
     file: PathBuf,
 }
 
 pub(super) fn main(Args { file }: &Args, config: &ConfigFile) -> anyhow::Result<ExitCode> {
     let state_dir = config.state_dir()?;
-    let json = Zeroizing::new(
-        std::fs::read(file).with_context(|| format!("cannot read {}", file.display()))?,
-    );
+    let mut json = Zeroizing::new(Vec::new());
+    open_input(file)
+        .and_then(|mut input| input.read_to_end(&mut json))
+        .with_context(|| format!("cannot read {}", file.display()))?;
     let backup = Backup::parse(&json, file).map_err(anyhow::Error::msg)?;
     let peers = backup.peers;
     let replaced = backup.restore(&state_dir)?;

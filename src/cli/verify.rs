@@ -7,7 +7,7 @@ use std::process::ExitCode;
 use anyhow::Context;
 
 use super::one_off::{Options, settings};
-use super::{ConfigFile, chain};
+use super::{ConfigFile, chain, open_input};
 use crate::clock::Clock;
 use crate::record::Kind;
 use crate::refresh::Accepted;
@@ -76,13 +76,8 @@ fn accepted(tracked: Tracked, verdict: Verdict, now: UnixTime) -> Tracked {
 }
 
 fn read(file: &Path, limit: usize) -> std::io::Result<Result<String, Rejection>> {
-    let source: Box<dyn Read> = if file.as_os_str() == "-" {
-        Box::new(std::io::stdin())
-    } else {
-        Box::new(std::fs::File::open(file)?)
-    };
     let mut bytes = Vec::new();
-    source.take(limit as u64 + 1).read_to_end(&mut bytes)?;
+    open_input(file)?.take(limit as u64 + 1).read_to_end(&mut bytes)?;
     if bytes.len() > limit {
         return Ok(Err(Rejection::TooLarge {
             what: "the file".to_owned(),

@@ -128,6 +128,34 @@ fn once_publishes_exits_and_tells_whether_every_peer_is_trusted() {
         &(home.jwt_peer("op", &Publisher::named("op"), &site) + "[http]\nca_file = 'ca.pem'"),
     );
     assert_has(home.cli(&["run", "--once"]).failure(), "unknown_key");
+    assert_has(home.cli(&["run", "--once"]).failure(), "op: still failing: unknown_key");
+}
+
+#[test]
+fn interrupted_round_is_no_success() {
+    let (home, site, op) = home_with_op();
+    home.configure(
+        &(home.jwt_peer("op", &op, &site) + "[http]\nca_file = 'ca.pem'\ntimeout = '5m'"),
+    );
+    home.cli(&["run", "--once"]).success();
+    site.serve("/op", Page::Hang);
+    let round = Process::spawn(&mut home.command(&["run", "--once"]));
+    wait_until("the second request", || site.hits("/op") == 2);
+    assert_eq!(round.terminate(), Some(1));
+}
+
+#[test]
+fn peer_option_never_replaces_a_file_that_was_edited() {
+    let sim = Sim::new();
+    sim.provider(Page::ok(key_set(&[&key()])));
+    let run = || sim.home.cli(&["run", "--once", "--peer", &sim.site.origin]);
+    run().success();
+    run().success();
+    let path = sim.home.path(".local/state/metafresh/config.toml");
+    let edited = std::fs::read_to_string(&path).unwrap() + "name = 'op'\n";
+    std::fs::write(&path, &edited).unwrap();
+    assert_has(run().failure(), "has been edited");
+    assert_eq!(std::fs::read_to_string(&path).unwrap(), edited);
 }
 
 #[test]

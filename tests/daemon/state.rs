@@ -66,7 +66,9 @@ fn backup_of_a_running_daemon_restores_all_that_was_learned() {
     assert_has(sim.home.cli(&["restore", "backup.json"]).failure(), "already using");
     sim.home.cli(&["forget", "op"]).success();
     sim.stop();
-    assert_has(sim.home.cli(&["restore", "backup.json"]).success(), "before-restore-");
+    let backup = std::fs::File::open(sim.home.path("backup.json")).unwrap();
+    let restored = Output::of(sim.home.command(&["restore", "-"]).stdin(backup));
+    assert_has(restored.success(), "before-restore-");
     assert_eq!(
         sim.home.cli(&["backup", "-"]).success(),
         std::fs::read_to_string(sim.home.path("backup.json")).unwrap()

@@ -114,6 +114,8 @@ fn fetch_resolves_a_member_up_to_an_anchor_that_is_named_or_configured() {
     let (op, ta) = (world.id("op"), world.id("ta"));
     let line = ["fetch", &op, "--anchor", &ta, "--key-file", "ta.jwks"];
     assert_has(world.home.cli(&line).success(), "4. verified");
+    let slashed = ["fetch", &op, "--anchor", &format!("{ta}/"), "--key-file", "ta.jwks"];
+    assert_has(world.home.cli(&slashed).stdout, "trailing slash");
     assert_has(world.home.cli(&["fetch", &op, "--kind", "federation"]).failure(), "--anchor");
     world.home.configure(&world.table("ta"));
     let url = format!("{op}/.well-known/openid-federation");
@@ -130,6 +132,17 @@ fn one_round_discovers_the_whole_federation() {
     world.home.configure(&world.config("discover = true", &[]));
     assert_has(world.home.cli(&["run", "--once"]).success(), "2 of 2 peers trusted");
     assert!(world.home.published().contains_key(&world.id("op")));
+}
+
+#[test]
+fn one_round_fails_for_a_withdrawn_member_only_if_it_is_configured() {
+    for (configured, code) in [(&[][..], 0), (&["op"], 1)] {
+        let world = World::current();
+        world.home.configure(&world.config("discover = true", configured));
+        world.home.cli(&["run", "--once"]).success();
+        world.deny("im", "op");
+        assert_eq!(world.home.cli(&["run", "--once"]).code, code);
+    }
 }
 
 #[test]

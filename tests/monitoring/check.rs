@@ -105,7 +105,7 @@ fn what_cannot_be_checked_is_unknown() {
         assert_has(output, &format!("METAFRESH UNKNOWN - {why}"));
     };
     unknown(check(&sim, &["typo"]), "no peer has the name");
-    unknown(check(&sim, &["--warn", "soon"]), "invalid value 'soon' for '--warn");
+    unknown(check(&sim, &["--warn", "soon"]), "invalid value 'soon' for '--warn':");
     unknown(check(&sim, &["--wrn"]), "unexpected argument '--wrn'");
     sim.stop();
     unknown(check(&sim, &[]), "no daemon is running");

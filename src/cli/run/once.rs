@@ -1,0 +1,93 @@
+//! `run --once`: waits for one round, and says how it went.
+
+use std::io::IsTerminal;
+use std::process::ExitCode;
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::sync::mpsc::UnboundedReceiver;
+
+use crate::cli::exit_code;
+use crate::cli::signals::Signal;
+use crate::daemon::Daemon;
+use crate::record::Source;
+use crate::status::State;
+use crate::text::printable;
+use crate::tracked::Tracked;
+use crate::trust::UnixTime;
+use crate::view::{Fault, View};
+
+/// Enough for a mail from cron. `status` has the rest.
+const MAX_REPEATED_FAILURES: usize = 20;
+
+pub(super) async fn finish(
+    daemon: Daemon,
+    mut signals: UnboundedReceiver<Signal>,
+) -> anyhow::Result<ExitCode> {
+    let services = daemon.services.clone();
+    let stopped = async { while let Some(Signal::Reload) = signals.recv().await {} };
+    let finished = tokio::select! {
+        round = daemon.finish_round() => Some(round),
+        () = stopped => None,
+        never = show_progress(&services.view) => match never {},
+    };
+    daemon.stop().await?;
+    let finished = finished.transpose()?.is_some();
+    if std::io::stderr().is_terminal() {
+        eprint!("\x1b[K");
+    }
+    let (peers, now) = (services.view.all(), services.clock.now());
+    log_repeated_failures(&peers);
+    say!(
+        "{}{} of {} peers trusted, {} failed to refresh; published to {}",
+        if finished { "" } else { "interrupted: " },
+        peers.iter().filter(|tracked| tracked.state(now) == State::Trusted).count(),
+        peers.len(),
+        peers.iter().filter(|tracked| tracked.progress().last_error.is_some()).count(),
+        services.config().publish_dir.join("trusted.sled").display()
+    )?;
+    // Members that could not be discovered are missing too, although no status says so.
+    let faults = services.view.faults();
+    let faulty =
+        faults.iter().any(|(fault, _)| matches!(fault, Fault::Federation | Fault::Export(_)));
+    Ok(exit_code(finished && !faulty && !peers.iter().any(|tracked| is_missed(tracked, now))))
+}
+
+/// Lists are unsigned and members leave in the normal course, so a discovered one counts only if it lapses.
+fn is_missed(tracked: &Tracked, now: UnixTime) -> bool {
+    match tracked.state(now) {
+        State::Trusted | State::Unapproved => false,
+        State::Pending | State::Withdrawn => tracked.peer.source != Source::Federation,
+        State::Expired => true,
+    }
+}
+
+/// The daemon logs only the first failure in a row, which an earlier run may have had.
+fn log_repeated_failures(peers: &[Arc<Tracked>]) {
+    let repeated = peers.iter().filter(|tracked| tracked.progress().failures > 1);
+    let errors = repeated
+        .filter_map(|tracked| Some((&tracked.peer.name, tracked.progress().last_error.as_ref()?)));
+    for (name, error) in errors.take(MAX_REPEATED_FAILURES) {
+        tracing::warn!(
+            peer = name,
+            "{name}: still failing: {}: {}",
+            error.code,
+            printable(&error.message)
+        );
+    }
+}
+
+/// Shows nothing for a round that is over within a second.
+async fn show_progress(view: &View) -> std::convert::Infallible {
+    if !std::io::stderr().is_terminal() {
+        return std::future::pending().await;
+    }
+    tokio::time::sleep(Duration::from_secs(1)).await;
+    loop {
+        let peers = view.all();
+        let tried = peers.iter().filter(|tracked| tracked.progress().tried_at.is_some()).count();
+        // The cursor returns to the start, so that a log line overwrites this.
+        eprint!("\x1b[Krefreshed {tried} of {} peers\r", peers.len());
+        tokio::time::sleep(Duration::from_millis(250)).await;
+    }
+}
