@@ -17,7 +17,7 @@ use crate::clock::Clock;
 use crate::config::Config;
 use crate::monitoring::webhook::Webhooks;
 use crate::publish::{Exports, Generations, Ledger, Snapshots};
-use crate::refresh::{Context, Engine, Roster, calendar};
+use crate::refresh::{Context, Engine, Refusal, Roster, calendar};
 use crate::registration::{self, Opening, Registrar};
 use crate::store::Store;
 use crate::view::View;
@@ -26,7 +26,7 @@ use crate::view::View;
 pub struct Daemon {
     pub(crate) services: Arc<Services>,
     webhooks: Arc<Webhooks>,
-    engine: JoinHandle<()>,
+    engine: JoinHandle<Result<(), Refusal>>,
     snapshots: Arc<Snapshots>,
     exports: Arc<Exports>,
     api_address: Option<SocketAddr>,
@@ -89,7 +89,7 @@ impl Daemon {
         admin::unbind(&services.config().state_dir);
         let (published, ()) = tokio::join!(snapshots.publish(), exports.finish(true));
         published.map_err(DaemonError)?;
-        Ok(engine.context("the scheduler failed")?)
+        Ok(engine.context("the scheduler failed")?.context("the last changes were not stored")?)
     }
 
     pub(crate) async fn start_with(load: Loader, clock: Clock, mode: Mode) -> anyhow::Result<Self> {

@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 use tokio::sync::{mpsc, oneshot};
+use tokio::task::JoinHandle;
 use tokio::time::Instant;
 
 use super::attempt::Context;
@@ -61,7 +62,7 @@ impl Engine {
         view: Arc<View>,
         context: Arc<Context>,
         once: bool,
-    ) -> Result<(Handle, tokio::task::JoinHandle<()>), crate::store::StoreError> {
+    ) -> Result<(Handle, JoinHandle<Result<(), Refusal>>), crate::store::StoreError> {
         context.resolver.take_over(None, &context.config, &mut roster);
         roster.disturbed.clear();
         let Commit { group, served } = roster.take_unsaved();
@@ -90,6 +91,8 @@ impl Engine {
 
     pub(super) fn begin_drain(&mut self) {
         self.drain_until.get_or_insert(Instant::now() + DRAIN);
+        // What a failing disk held back gets a last try.
+        self.store_fault = None;
     }
 
     pub(super) fn make_all_due(&mut self) {
@@ -106,7 +109,8 @@ impl Engine {
         self.after_commit.push(Box::new(move |stored| _ = reply.send(stored.and(result))));
     }
 
-    async fn run(mut self, mut tasks: mpsc::UnboundedReceiver<Task>) {
+    /// Fails if it had to end with changes that are not on disk.
+    async fn run(mut self, mut tasks: mpsc::UnboundedReceiver<Task>) -> Result<(), Refusal> {
         let clock = self.context.clock.clone();
         loop {
             self.read_clock();
@@ -126,7 +130,7 @@ impl Engine {
                     let _ = waiter.send(self.store_fault.clone().map_or(Ok(()), Err));
                 }
                 if self.drain_until.is_some() {
-                    return;
+                    return self.store_fault.map_or(Ok(()), Err);
                 }
             }
             tokio::select! {

@@ -62,7 +62,8 @@ impl Handle {
         change: impl FnOnce(&mut Roster) -> Result<T, Refusal> + Send + 'static,
     ) -> Result<T, Refusal> {
         self.request(|engine, reply| match change(&mut engine.roster) {
-            Ok(value) => engine.reply_once_stored(reply, Ok(value)),
+            // A peer that is gone only from the working state is not gone yet.
+            done @ (Ok(_) | Err(Refusal::UnknownPeer(_))) => engine.reply_once_stored(reply, done),
             refused => _ = reply.send(refused),
         })
         .await

@@ -138,6 +138,28 @@ fn commit_that_failed_but_reached_the_disk_leaves_a_sound_state() {
 }
 
 #[test]
+fn change_that_the_disk_held_back_is_stored_at_the_stop_or_reported() {
+    for is_mended in [true, false] {
+        let (mut sim, op) = Sim::with_op("");
+        sim.reload("");
+        let (journal, aside) = (sim.home.path("state/journal"), sim.home.path("journal"));
+        fs::rename(&journal, &aside).unwrap();
+        fs::create_dir(&journal).unwrap();
+        for _ in 0..2 {
+            assert_has(sim.home.cli(&["forget", &op.id]).failure(), "the state in");
+        }
+        if is_mended {
+            fs::remove_dir(&journal).unwrap();
+            sim.stop();
+            let backup = sim.home.cli(&["backup", "-"]).success();
+            assert!(!backup.contains(&format!("k/{}", op.id)), "{backup}");
+        } else {
+            assert_has(sim.try_stop().unwrap_err(), "the last changes were not stored");
+        }
+    }
+}
+
+#[test]
 fn state_that_vanishes_under_a_running_daemon_is_not_replaced_by_a_part_of_it() {
     let (sim, op) = Sim::with_op("");
     fs::remove_dir_all(sim.home.path("state/private.sled")).unwrap();

@@ -60,7 +60,11 @@ impl Sim {
     }
 
     pub fn stop(&mut self) {
-        RUNTIME.block_on(self.daemon.take().unwrap().stop()).unwrap();
+        self.try_stop().unwrap();
+    }
+
+    pub fn try_stop(&mut self) -> Result<(), String> {
+        RUNTIME.block_on(self.daemon.take().unwrap().stop()).map_err(|error| error.to_string())
     }
 
     pub fn restart(&mut self) {
