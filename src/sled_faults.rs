@@ -1,5 +1,5 @@
-//! Keeps a failed write from hanging sled. sled has one lock for the whole process, so one thread
-//! that waits for ever stops the state and the snapshot alike, even once the disk is back.
+//! Gets sled through a failing disk. It has one lock for the whole process, so one thread that
+//! waits for ever stops the state and the snapshot alike, even once the disk is back.
 
 use std::fs::{self, File};
 use std::io;
@@ -76,6 +76,26 @@ pub(crate) fn release(folder: &Path) -> io::Result<()> {
         .inspect_err(|_| _ = fs::remove_file(&copy))?;
     disk::sync(folder)?;
     held.set_len(0)
+}
+
+/// Clears away what a kill or a full disk left half written, with which sled would never open again.
+pub(crate) fn prepare_to_open(folder: &Path) -> io::Result<()> {
+    let log = folder.join("db");
+    let has_log = log.try_exists()?;
+    for entry in fs::read_dir(folder).into_iter().flatten() {
+        let path = entry?.path();
+        // sled writes an index each time it opens, and its settings before it makes the log.
+        let is_index = path.extension().is_some_and(|extension| extension == "generating");
+        if is_index || (!has_log && path.ends_with("conf")) {
+            fs::remove_file(path)?;
+        }
+    }
+    // sled takes a read that fails for the end of its log, and erases the rest. This one fails
+    // first, or leaves the log in the kernel's cache.
+    if has_log {
+        io::copy(&mut io::BufReader::with_capacity(1 << 18, File::open(log)?), &mut io::sink())?;
+    }
+    Ok(())
 }
 
 /// Deletes a database that is not wanted, and returns the size that it had. Its files are emptied

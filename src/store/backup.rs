@@ -63,6 +63,9 @@ impl Backup {
     pub fn restore(self, folder: &Path) -> Result<Option<PathBuf>, StoreError> {
         let fail =
             |cause| StoreError::Io { action: "restore into", path: folder.to_owned(), cause };
+        // Root restores for a daemon that runs as the owner of the folder, or of the one above it.
+        let owner =
+            fs::metadata(folder).or_else(|_| fs::metadata(folder.parent().unwrap_or(folder)));
         let _lock = claim(folder)?;
         let staging =
             tempfile::Builder::new().prefix("before-restore-").tempdir_in(folder).map_err(fail)?;
@@ -82,9 +85,9 @@ impl Backup {
                 }
             }
             fs::remove_dir_all(if had_state { &new } else { &staging })?;
-            // Root restores for a daemon that runs as the folder's owner.
-            let owner = fs::metadata(folder)?;
-            if rustix::process::geteuid().is_root() {
+            if let Some(owner) =
+                owner.as_ref().ok().filter(|_| rustix::process::geteuid().is_root())
+            {
                 disk::walk(folder, &mut |path, _| {
                     std::os::unix::fs::lchown(path, Some(owner.uid()), Some(owner.gid()))
                 })?;

@@ -9,7 +9,7 @@ use std::path::{Path, PathBuf};
 
 use super::checksum::{self, Checksum};
 use super::journal::{self, JOURNAL, Write};
-use super::{Contents, FORMAT, LEDGER, StoreError};
+use super::{Contents, FORMAT, LEDGER, StoreError, pieces};
 use crate::{disk, sled_faults};
 
 pub(super) const DATABASE: &str = "private.sled";
@@ -42,7 +42,7 @@ impl Database {
         let unopened =
             |cause| StoreError::Io { action: "open the state in", path: folder.to_owned(), cause };
         sled_faults::release(&folder.join(DATABASE)).map_err(unopened)?;
-        remove_unfinished_indexes(&folder.join(DATABASE)).map_err(unopened)?;
+        sled_faults::prepare_to_open(&folder.join(DATABASE)).map_err(unopened)?;
         // sled asserts much of what it reads.
         match catch_unwind(AssertUnwindSafe(|| config.open())) {
             Ok(Ok(sled)) => {
@@ -90,7 +90,8 @@ impl Database {
     /// Every key and value but the checksum, in the order of the keys.
     pub fn entries(&self) -> impl Iterator<Item = Entry> {
         let is_checksum = |(key, _): &(sled::IVec, _)| *key == checksum::KEY;
-        let mut entries = self.sled.iter().filter(move |e| !e.as_ref().is_ok_and(is_checksum));
+        let mut entries =
+            pieces::all(&self.sled).filter(move |e| !e.as_ref().is_ok_and(is_checksum));
         std::iter::from_fn(move || match catch_unwind(AssertUnwindSafe(|| entries.next())) {
             Ok(entry) => {
                 Some(entry?.map_err(|error| error.to_string()).and_then(|(key, value)| {
@@ -146,13 +147,16 @@ impl Database {
         writes.sort_by(|(a, _), (b, _)| (a == LEDGER, a).cmp(&(b == LEDGER, b)));
         journal::record(&self.folder, serial, &writes)
             .map_err(|cause| unwritten(&self.folder, cause))?;
-        self.apply(writes, serial)
+        let written = self.apply(writes)?;
+        written.witness(serial).map_err(|cause| unwritten(&written.folder, cause))?;
+        Ok(written)
     }
 
     /// Applies what sled lacks of the commit in the journal.
     fn finish_last_commit(self, mut last: Option<(u64, Vec<Write>)>) -> Result<Self, StoreError> {
         // What cannot be read here is for `load` to report.
-        let stored = |key: &str| catch_unwind(AssertUnwindSafe(|| self.sled.get(key))).ok()?.ok();
+        let stored =
+            |key: &str| catch_unwind(AssertUnwindSafe(|| pieces::get(&self.sled, key))).ok()?.ok();
         let number = |key, field: &str| match stored(key)? {
             Some(json) => {
                 serde_json::from_slice::<serde_json::Value>(&json).ok()?.pointer(field)?.as_u64()
@@ -160,29 +164,26 @@ impl Database {
             None => Some(0),
         };
         let reached = number(LEDGER, "/serial").filter(|_| number("format", "") <= Some(FORMAT));
-        // A power cut can keep the ledger, yet lose a large value that sled put in a file of its own.
+        // Even a commit that is all there may not have been synced yet.
         last.take_if(|(serial, _)| {
             reached.is_none_or(|reached| !(reached..=reached + 1).contains(serial))
         });
-        let Some((serial, mut writes)) = last else { return Ok(self) };
+        let Some((_, mut writes)) = last else { return Ok(self) };
         writes.retain(|(key, value)| {
             stored(key).is_some_and(|held| held.as_deref() != value.as_deref())
         });
-        if writes.is_empty() { Ok(self) } else { self.apply(writes, serial) }
+        self.apply(writes)
     }
 
-    fn apply(mut self, writes: Vec<Write>, serial: u64) -> Result<Self, StoreError> {
+    fn apply(mut self, writes: Vec<Write>) -> Result<Self, StoreError> {
         let apply = |sled: &sled::Db| {
-            writes.into_iter().try_for_each(|(key, value)| match value {
-                Some(value) => sled.insert(key, value).map(drop),
-                None => sled.remove(key).map(drop),
-            })
+            writes
+                .into_iter()
+                .try_for_each(|(key, value)| pieces::put(sled, &key, value.as_deref()))
         };
         self.sled = sled_faults::write(self.sled, apply)
             .map_err(|failure| unwritten(&self.folder, failure.cause))?;
-        self.sync()
-            .and_then(|()| self.witness(serial))
-            .map_err(|cause| unwritten(&self.folder, cause))?;
+        self.sync().map_err(|cause| unwritten(&self.folder, cause))?;
         Ok(self)
     }
 
@@ -223,18 +224,6 @@ fn unwritten(folder: &Path, cause: io::Error) -> StoreError {
     StoreError::Io { action: "write the state in", path: folder.to_owned(), cause }
 }
 
-/// sled writes an index each time it opens. If a kill or a full disk cuts that short, it takes the
-/// unfinished file for the newest index, and never opens again.
-fn remove_unfinished_indexes(database: &Path) -> io::Result<()> {
-    for entry in fs::read_dir(database).into_iter().flatten() {
-        let path = entry?.path();
-        if path.extension().is_some_and(|extension| extension == "generating") {
-            fs::remove_file(path)?;
-        }
-    }
-    Ok(())
-}
-
 /// As opposed to a disk that fails or a lock that is held, which pass.
 fn means_damage(error: &io::Error) -> bool {
     error.kind() == io::ErrorKind::NotFound
@@ -265,10 +254,27 @@ mod tests {
         let database = Database::open(folder.path()).unwrap().write(commit(1, 0..10), 1).unwrap();
         let second = commit(2, 0..10);
         journal::record(folder.path(), 2, &second).unwrap();
-        drop(database.apply(second[..4].to_vec(), 1).unwrap());
+        drop(database.apply(second[..4].to_vec()).unwrap());
         let expected: Vec<_> =
             second.into_iter().map(|(key, value)| (key, value.unwrap())).collect();
         assert_eq!(entries(&Database::open(folder.path()).unwrap()), expected);
+    }
+
+    #[test]
+    fn long_values_get_no_file_of_their_own() {
+        let folder = tempfile::tempdir().unwrap();
+        let writes = (0..100).map(|key| (format!("k/{key}"), Some(vec![1; 2_000 * key + 1])));
+        let database = Database::open(folder.path()).unwrap().write(writes.collect(), 1).unwrap();
+        assert_eq!(entries(&database).len(), 100);
+        assert_eq!(fs::read_dir(folder.path().join(DATABASE).join("blobs")).unwrap().count(), 0);
+    }
+
+    #[test]
+    fn first_start_that_was_cut_short_is_no_damage() {
+        let folder = tempfile::tempdir().unwrap();
+        fs::create_dir(folder.path().join(DATABASE)).unwrap();
+        fs::write(folder.path().join(DATABASE).join("conf"), "segment_size: 5").unwrap();
+        assert!(Database::open(folder.path()).unwrap().load().unwrap().is_new());
     }
 
     /// As one sled batch, the second commit deadlocks.

@@ -1,7 +1,7 @@
 //! Private state in sled. A group of changes is on disk whole or not at all, and a folder that
 //! has lost a commit is refused: starting afresh would trust retired keys and replayed documents.
 //!
-//! One tree holds JSON values under these keys:
+//! One tree holds JSON values, the long ones in [`pieces`], under these keys:
 //!
 //! | Key | Value |
 //! |---|---|
@@ -16,6 +16,7 @@ mod checksum;
 mod contents;
 mod database;
 mod journal;
+mod pieces;
 
 use std::collections::{HashSet, VecDeque};
 use std::fs::{self, File, Permissions};

@@ -58,6 +58,21 @@ fn lost_state_is_not_taken_for_a_first_start() {
 }
 
 #[test]
+fn state_that_root_restores_goes_to_the_owner_of_the_folder_above() {
+    use std::os::unix::fs::{MetadataExt, chown};
+    let (mut sim, _) = Sim::with_op("");
+    sim.stop();
+    sim.home.cli(&["backup", "backup.json"]).success();
+    std::fs::remove_dir_all(sim.home.path("state")).unwrap();
+    if rustix::process::geteuid().is_root() {
+        chown(sim.home.path(""), Some(65_534), None).unwrap();
+    }
+    sim.home.cli(&["restore", "backup.json"]).success();
+    let owner = |name| sim.home.path(name).metadata().unwrap().uid();
+    assert_eq!([owner("state"), owner("state/private.sled/db")], [owner(""); 2]);
+}
+
+#[test]
 fn backup_of_a_running_daemon_restores_all_that_was_learned() {
     let (mut sim, old) = Sim::with_op("");
     roll_over(&sim, &old);

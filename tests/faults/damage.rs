@@ -102,12 +102,7 @@ fn flipped_bytes_never_bring_an_older_state_back() {
 #[test]
 fn missing_cut_or_garbled_file_never_brings_an_older_state_back() {
     let (stored, mut random) = (Stored::new(), Rng::with_seed(5));
-    let mut blobs = 0;
     for (path, sound) in stored.files.iter().filter(|(_, sound)| !sound.is_empty()) {
-        blobs += usize::from(path.parent().unwrap().ends_with("blobs"));
-        if path.parent().unwrap().ends_with("blobs") && blobs > scale(1, 8) {
-            continue;
-        }
         stored.damage(path, None);
         stored.is_refused(&format!("{path:?} missing"));
         for _ in 0..scale(1, 6) {
