@@ -1,5 +1,6 @@
 //! Lists the trusted peers: `cargo run --example list_trusted -- PUBLISH_DIR`.
 
+use std::io::{self, Write};
 use std::process::ExitCode;
 
 use metafresh::reader::TrustStore;
@@ -18,7 +19,11 @@ fn main() -> ExitCode {
     };
     for record in store.records() {
         let (id, role, keys) = (record.id.escape_debug(), record.role, record.jwks.keys().len());
-        println!("{id}\t{role}\tkeys={keys}\texpires_at={}", record.expires_at);
+        let line = format!("{id}\t{role}\tkeys={keys}\texpires_at={}", record.expires_at);
+        // A reader such as `head` may close the pipe.
+        if writeln!(io::stdout(), "{line}").is_err() {
+            return ExitCode::FAILURE;
+        }
     }
     ExitCode::SUCCESS
 }
