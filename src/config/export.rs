@@ -73,6 +73,11 @@ impl Export {
             .is_none_or(|listed| listed.contains(&peer.name) || listed.contains(&peer.id))
     }
 
+    /// `path`, with the peer's name for `{name}`.
+    pub fn path_for(&self, peer: &Peer) -> String {
+        self.path.replace(Self::NAME, &peer.name)
+    }
+
     pub(super) fn load_all(
         entries: Vec<Spanned<Self>>,
         origin: &Origin,
@@ -215,7 +220,7 @@ pub(super) fn first_to_replace<'a>(
             .peers
             .iter()
             .filter(|peer| export.path.contains(Export::NAME) && export.lists(peer));
-        let mut paths = named.map(|peer| export.path.replace(Export::NAME, &peer.name));
+        let mut paths = named.map(|peer| export.path_for(peer));
         Some((index, input_at(&export.path).or_else(|| paths.find_map(|path| input_at(&path)))?))
     })
 }

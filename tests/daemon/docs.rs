@@ -1,18 +1,19 @@
 //! The docs point only at what exists.
 
 use std::fs;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
 use crate::support::*;
 
-fn files(folder: &Path, extension: &str) -> Vec<PathBuf> {
-    let pattern = format!("{}/**/*.{extension}", glob::Pattern::escape(folder.to_str().unwrap()));
-    glob::glob(&pattern).unwrap().map(Result::unwrap).collect()
+fn project_files(folder: &str, extension: &str) -> impl Iterator<Item = PathBuf> {
+    files(&project_file(folder))
+        .into_iter()
+        .filter(move |path| path.extension() == Some(extension.as_ref()))
 }
 
 #[test]
 fn every_test_that_the_threat_model_names_exists() {
-    let sources = ["src", "tests"].iter().flat_map(|folder| files(&project_file(folder), "rs"));
+    let sources = ["src", "tests"].iter().flat_map(|folder| project_files(folder, "rs"));
     let code: String = sources.map(|path| fs::read_to_string(path).unwrap()).collect();
     let page = fs::read_to_string(project_file("docs/security.md")).unwrap();
     let cells = page.lines().filter_map(|line| line.strip_suffix("` |")?.rsplit_once("| `"));
@@ -32,7 +33,7 @@ fn every_link_leads_to_a_file_and_a_heading() {
             .replace(' ', "-")
             .replace(|c: char| !c.is_alphanumeric() && !"-_".contains(c), "")
     };
-    for page in files(&project_file("docs"), "md").into_iter().chain([project_file("README.md")]) {
+    for page in project_files("docs", "md").chain([project_file("README.md")]) {
         let text = fs::read_to_string(&page).unwrap();
         let links = text.split("](").skip(1).filter_map(|rest| Some(rest.split_once(')')?.0));
         for link in links.filter(|link| !link.starts_with("https://")) {

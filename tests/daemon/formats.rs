@@ -11,10 +11,7 @@ use crate::support::*;
 
 fn format_1() -> Home {
     let (home, fixture) = (Home::new(), project_file("tests/fixtures/format-1"));
-    for path in glob::glob(&format!("{}/**/*.*", glob::Pattern::escape(fixture.to_str().unwrap())))
-        .unwrap()
-        .map(Result::unwrap)
-    {
+    for path in files(&fixture) {
         let name = path.strip_prefix(&fixture).unwrap().to_str().unwrap();
         match name.strip_suffix(".gz") {
             Some(name) => {
@@ -22,8 +19,7 @@ fn format_1() -> Home {
                 GzDecoder::new(fs::File::open(&path).unwrap()).read_to_end(&mut bytes).unwrap();
                 home.write(name, bytes);
             }
-            None if path.is_file() => home.write(name, fs::read(&path).unwrap()),
-            None => {}
+            None => home.write(name, fs::read(&path).unwrap()),
         }
     }
     std::os::unix::fs::symlink("generations/4", home.path("public/trusted.sled")).unwrap();

@@ -7,8 +7,8 @@ use fastrand::Rng;
 use metafresh::Clock;
 use serde_json::{Value, json};
 
+use crate::scale;
 use crate::support::*;
-use crate::{files, scale};
 
 const PEERS: usize = 48;
 

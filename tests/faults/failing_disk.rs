@@ -142,8 +142,8 @@ fn change_that_the_disk_held_back_is_stored_at_the_stop_or_reported() {
     for is_mended in [true, false] {
         let (mut sim, op) = Sim::with_op("");
         sim.reload("");
-        let (journal, aside) = (sim.home.path("state/journal"), sim.home.path("journal"));
-        fs::rename(&journal, &aside).unwrap();
+        let journal = sim.home.path("state/journal");
+        fs::remove_file(&journal).unwrap();
         fs::create_dir(&journal).unwrap();
         for _ in 0..2 {
             assert_has(sim.home.cli(&["forget", &op.id]).failure(), "the state in");

@@ -4,7 +4,7 @@ use std::fs;
 
 use crate::churn::Churn;
 use crate::support::*;
-use crate::{files, scale, usage};
+use crate::{scale, usage};
 
 /// Sizes are in KiB.
 #[derive(Clone, Copy, Debug)]

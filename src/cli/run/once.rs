@@ -10,11 +10,10 @@ use tokio::sync::mpsc::UnboundedReceiver;
 use crate::cli::exit_code;
 use crate::cli::signals::Signal;
 use crate::daemon::Daemon;
-use crate::record::Source;
+use crate::monitoring::health::{Health, Severity};
 use crate::status::State;
 use crate::text::printable;
 use crate::tracked::Tracked;
-use crate::trust::UnixTime;
 use crate::view::{Fault, View};
 
 /// Enough for a mail from cron. `status` has the rest.
@@ -50,16 +49,12 @@ pub(super) async fn finish(
     let faults = services.view.faults();
     let faulty =
         faults.iter().any(|(fault, _)| matches!(fault, Fault::Federation | Fault::Export(_)));
-    Ok(exit_code(finished && !faulty && !peers.iter().any(|tracked| is_missed(tracked, now))))
-}
-
-/// Lists are unsigned and members leave in the normal course, so a discovered one counts only if it lapses.
-fn is_missed(tracked: &Tracked, now: UnixTime) -> bool {
-    match tracked.state(now) {
-        State::Trusted | State::Unapproved => false,
-        State::Pending | State::Withdrawn => tracked.peer.source != Source::Federation,
-        State::Expired => true,
-    }
+    let thresholds = services.config().monitoring.thresholds();
+    let is_missed = |tracked: &Arc<Tracked>| {
+        tracked.state(now) != State::Trusted
+            && Health::of(tracked, thresholds, now).severity == Severity::Critical
+    };
+    Ok(exit_code(finished && !faulty && !peers.iter().any(is_missed)))
 }
 
 /// The daemon logs only the first failure in a row, which an earlier run may have had.

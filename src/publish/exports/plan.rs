@@ -148,7 +148,7 @@ fn selects(export: &Export, tracked: &Tracked) -> bool {
 /// A name is the operator's or our own, and has no slash. An identifier is the peer's, so it is escaped.
 fn path_of(export: &Export, tracked: &Tracked) -> String {
     if export.format != Format::Apache {
-        return export.path.replace(Export::NAME, &tracked.peer.name);
+        return export.path_for(&tracked.peer);
     }
     let id = tracked.peer.id.as_str();
     let rest = id.strip_prefix("https://").or(id.strip_prefix("http://")).unwrap_or(id);
